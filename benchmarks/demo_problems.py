@@ -1,0 +1,20 @@
+"""The demos' problems, so that what is measured is what the docs show."""
+
+import os
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
+
+from pyadjoint import set_working_tape
+
+DEMOS = Path(__file__).parent.parent / "demos"
+
+
+def set_up(name, n=None):
+    """The variables of a demo just before it optimises, on a tape of their own."""
+    source = (DEMOS / f"{name}.py").read_text().partition("\ndesign = ")[0]
+    variables = {}
+    with patch.dict(os.environ, {"DEMO_N": str(n)} if n else {}), set_working_tape():
+        exec(compile(source, name, "exec"), variables)
+    bounds = (variables["pad"], 1) if "pad" in variables else None
+    return SimpleNamespace(**variables, bounds=bounds)

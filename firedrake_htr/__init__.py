@@ -1,0 +1,24 @@
+"""Binary PDE-constrained design for Firedrake.
+
+Importing this package registers the method "HomotopyTR" with pyadjoint's `minimize`. The names
+below, `firedrake_htr.plot` and `firedrake_htr.problems` are public; the other modules are not.
+"""
+
+from pyadjoint.optimization.optimization import optimization_algorithms_dict as _methods
+
+from .phase_field import C0
+from .result import ConvergenceWarning, Iteration, Level, Result, Status
+from .solver import HomotopyTrustRegionSolver
+from .solver import homotopy_tr as _homotopy_tr
+
+__all__ = [
+    "C0",
+    "ConvergenceWarning",
+    "HomotopyTrustRegionSolver",
+    "Iteration",
+    "Level",
+    "Result",
+    "Status",
+]
+
+_methods["HomotopyTR"] = ("A homotopy trust-region method for binary controls.", _homotopy_tr)

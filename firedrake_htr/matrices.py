@@ -1,0 +1,203 @@
+"""Assembled matrices that act on NumPy arrays, and solves on a subset of the nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from petsc4py import PETSc
+from petsctools import OptionsManager
+
+from .parallel import Array, Mask, Ranks
+
+#: Unknowns above which multigrid beats a factorisation, by dimension; see docs/cluster.md.
+MULTIGRID_FROM = {1: np.inf, 2: np.inf, 3: 20_000}
+#: Unknowns below which PETSc's own Cholesky beats a supernodal one.
+SMALL = 1500
+
+MULTIGRID = {
+    "ksp_type": "cg",
+    "ksp_rtol": 1e-7,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 500,
+    "pc_type": "gamg",
+    "pc_gamg_agg_nsmooths": 1,
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "sor",
+}
+
+
+class LinearSolveError(RuntimeError):
+    """PETSc could not solve one of the optimiser's own linear systems."""
+
+
+class Matrix:
+    """A symmetric PETSc matrix."""
+
+    def __init__(self, mat: PETSc.Mat, ranks: Ranks) -> None:
+        self.mat, self.ranks = mat, ranks
+        self._x, self._y = mat.createVecs()
+        mat.getDiagonal(self._y)
+        self.diagonal: Array = self._y.array_r.copy()
+
+    def __matmul__(self, x: Array) -> Array:
+        self._x.array_w[:] = x
+        self.mat.mult(self._x, self._y)
+        return self._y.array_r.copy()
+
+    def owned_rows(self) -> scipy.sparse.csr_array:
+        pointers, columns, values = self.mat.getValuesCSR()
+        shape = (len(self.diagonal), self.mat.getSize()[1])
+        return scipy.sparse.csr_array((values, columns, pointers), shape=shape)
+
+    def gathered(self) -> scipy.sparse.csr_array:
+        """The whole matrix on the first rank; the others get their own rows."""
+        rows = self.owned_rows()
+        parts = self.ranks.comm.gather(rows)
+        return rows if parts is None else scipy.sparse.vstack(parts, format="csr")
+
+
+@dataclass(frozen=True, eq=False)
+class LowRank:
+    """The matrix Σ weightₖ vₖvₖᵀ, with the vectors vₖ as rows."""
+
+    vectors: Array
+    weights: Array
+
+    def times(self, x: Array, ranks: Ranks) -> Array:
+        return (self.weights * ranks.add(self.vectors @ x)) @ self.vectors
+
+
+class FreeSystem:
+    """Solves (αK + diagonal + low rank) x = b on the free nodes, with x = 0 on the rest."""
+
+    def __init__(
+        self, stiffness: Matrix, dim: int, solver_parameters: Mapping[str, Any] | None = None
+    ) -> None:
+        self._K, self._ranks, self._dim = stiffness, stiffness.ranks, dim
+        self._parameters = solver_parameters
+        self._solvers: dict[str, tuple[PETSc.KSP, OptionsManager]] = {}
+        self._free: Mask | None = None
+        self._owned: list[Any] = []
+        self._low_rank: LowRank | None = None
+        self.direct = True
+        self.factorisations = 0
+
+    def holds(self, free: Mask) -> bool:
+        """Whether the last `factorise` was for these nodes."""
+        return not self._ranks.any(self._free is None or not np.array_equal(free, self._free))
+
+    def factorise(
+        self, free: Mask, alpha: float, diagonal: Array, low_rank: LowRank | None = None
+    ) -> None:
+        """Prepare for solves. `diagonal` and `low_rank` live on all nodes."""
+        if not self.holds(free):
+            self._select(free)
+        self.factorisations += 1
+        self._block.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        self._matrix.scale(alpha)
+        self._b.array_w[:] = diagonal[free]
+        self._matrix.setDiagonal(self._b, PETSc.InsertMode.ADD_VALUES)
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._low_rank = low_rank and LowRank(low_rank.vectors[:, free], low_rank.weights)
+        operator = self._matrix
+        if self._low_rank and not self.direct:
+            operator = self._shell
+        self._ksp.setOperators(operator, self._matrix)
+        with self._options.inserted_options():
+            self._ksp.setUp()
+        if self._low_rank and self.direct:  # Woodbury's identity
+            vectors = self._low_rank.vectors
+            self._solved = self._apply(vectors)
+            inner = np.diag(1 / self._low_rank.weights) + self._ranks.add(vectors @ self._solved.T)
+            self._capacitance = scipy.linalg.lu_factor(inner, check_finite=False)
+
+    def solve(self, rhs: Array) -> Array:
+        """Solve for each row of `rhs`, which lives on the free nodes."""
+        x = self._apply(rhs)
+        if self._low_rank and self.direct:
+            overlap = self._ranks.add(self._low_rank.vectors @ x.T)
+            weights = scipy.linalg.lu_solve(self._capacitance, overlap, check_finite=False)
+            x -= weights.T @ self._solved
+        return x
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The whole operator, as PETSc's Krylov methods call it."""
+        assert self._low_rank is not None
+        self._matrix.mult(x, y)
+        y.array[:] += self._low_rank.times(x.array_r, self._ranks)
+
+    def close(self) -> None:
+        """Free the factors now: under MPI, PETSc would otherwise keep them until exit."""
+        self._release()
+        for ksp, _ in self._solvers.values():
+            ksp.destroy()
+        self._solvers.clear()
+
+    def _release(self) -> None:
+        if self._free is not None:
+            self._ksp.reset()
+        for item in self._owned:
+            item.destroy()
+        self._free, self._owned = None, []
+
+    def _select(self, free: Mask) -> None:
+        self._release()
+        mat = self._K.mat
+        indices = (np.flatnonzero(free) + mat.getOwnershipRange()[0]).astype(PETSc.IntType)
+        subset = PETSc.IS().createGeneral(indices, comm=mat.comm)
+        self._block = mat.createSubMatrix(subset, subset)
+        self._matrix = self._block.duplicate()
+        self._x, self._b = self._matrix.createVecs()
+        self._owned = [subset, self._block, self._matrix, self._x, self._b]
+        self._ksp, self._options = self._solver(self._block.getSize()[0])
+        self.direct = self._ksp.getType() == "preonly"
+        if not self.direct:
+            self._shell = PETSc.Mat().createPython(self._matrix.getSizes(), self, comm=mat.comm)
+            self._owned.append(self._shell)
+        self._free = free.copy()
+
+    def _solver(self, size: int) -> tuple[PETSc.KSP, OptionsManager]:
+        if self._parameters is not None:
+            kind, parameters = "user", {"ksp_type": "cg", "ksp_rtol": 1e-10, **self._parameters}
+        elif size > MULTIGRID_FROM[self._dim]:
+            kind, parameters = "multigrid", MULTIGRID
+        else:
+            kind = "mumps"
+            if self._ranks.serial and size < SMALL:
+                kind = "petsc"
+            elif self._ranks.serial and PETSc.Sys.hasExternalPackage("suitesparse"):
+                kind = "cholmod"
+            parameters = {
+                "ksp_type": "preonly",
+                "pc_type": "cholesky",
+                "pc_factor_mat_solver_type": kind,
+            }
+            if kind == "petsc":
+                parameters["pc_factor_mat_ordering_type"] = "nd"
+        if kind not in self._solvers:
+            ksp = PETSc.KSP().create(self._K.mat.comm)
+            options = OptionsManager(parameters, options_prefix=None, default_prefix="htr")
+            ksp.setOperators(self._matrix)
+            options.set_from_options(ksp)
+            self._solvers[kind] = ksp, options
+        return self._solvers[kind]
+
+    def _apply(self, rhs: Array) -> Array:
+        x = np.empty(rhs.shape)
+        for row, b in zip(x, rhs, strict=True):
+            self._b.array_w[:] = b
+            self._ksp.solve(self._b, self._x)
+            row[:] = self._x.array_r
+            if self._ksp.getConvergedReason() < 0:
+                raise LinearSolveError(
+                    f"PETSc stopped with KSP reason {self._ksp.getConvergedReason()} on one of "
+                    "HomotopyTR's own linear systems. They are symmetric positive definite: "
+                    "set solver_parameters to a Cholesky factorisation, or to CG with multigrid."
+                )
+        return x

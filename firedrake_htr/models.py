@@ -1,0 +1,108 @@
+"""The models of j: what a step minimises, and when a level has nothing more to give."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .feasible import FeasibleSet
+from .matrices import LowRank
+from .options import Options
+from .parallel import Array
+from .phase_field import C0, PhaseField
+from .state import Point, State
+from .subproblems.descent import descend
+from .subproblems.interface import Step, Subproblem, SubproblemSolver
+
+
+class LinearModel:
+    """The paper's subproblems, in which j is replaced by its tangent."""
+
+    def __init__(
+        self, field: PhaseField, feasible: FeasibleSet, solver: SubproblemSolver, options: Options
+    ) -> None:
+        self.field, self.feasible, self.solver, self.options = field, feasible, solver, options
+
+    def subproblem(self, state: State, radius: float) -> Subproblem:
+        field, gamma, w = self.field, self.options.gamma, state.point.w
+        return Subproblem(
+            field.K,
+            field.M,
+            self.feasible.around(w, self.options.norm, radius),
+            linear=state.point.dj + gamma * field.energy_derivative(w, state.eps),
+            stiffness=gamma * state.eps,
+            well=2 * gamma / state.eps,
+        )
+
+    def convex_step(self, state: State) -> Step:
+        return self.solver.convex(self.subproblem(state, state.radius), state.step)
+
+    def nonconvex_step(self, state: State) -> Step:
+        return self.solver.nonconvex(self.subproblem(state, state.radius))
+
+    def surrogate(self, state: State) -> float:
+        """The predicted reduction of the paper's convex subproblem at Δ⁰."""
+        return 0.0 - self.solver.convex(self.subproblem(state, self.options.delta0)).value
+
+    def exhausted(self, state: State, step: Step) -> bool:
+        """Whether to end this phase of the level at once. Algorithm 1 waits for the floor."""
+        return False
+
+    def learn(self, state: State, new: Point) -> None:
+        """Take note of a step from the state's point to `new`."""
+
+    def shrunk(self, radius: float, size: float) -> float:
+        """The radius after a step of this size was rejected."""
+        return radius / 2
+
+
+class CurvatureModel(LinearModel):
+    """An L-BFGS model of j, minimised together with the exact energy."""
+
+    def convex_step(self, state: State) -> Step:
+        shift, low_rank = self._curvature(state)
+        problem = replace(self.subproblem(state, state.radius), shift=shift, low_rank=low_rank)
+        step = self.solver.convex(problem, state.step)
+        step = replace(step, value=problem.value(step.d))
+        if low_rank is None:
+            return step
+        return descend(problem, self.solver.convex, step, 30, 0.02, 0.02 * self._negligible(state))
+
+    def exhausted(self, state: State, step: Step) -> bool:
+        return -step.value <= self._negligible(state)
+
+    def learn(self, state: State, new: Point) -> None:
+        s, y = new.w - state.point.w, new.dj - state.point.dj
+        dot, mass = self.field.ranks.dot, self.field.mass
+        if dot(s, y) > 1e-8 * np.sqrt(dot(s, mass * s) * dot(y, y / mass)):
+            state.pairs = [*state.pairs, (s, y)][-self.options.memory :]
+
+    def shrunk(self, radius: float, size: float) -> float:
+        return min(radius, size) / (4 if self.options.norm == "l2" else 2)
+
+    def _negligible(self, state: State) -> float:
+        """A reduction that is small beside the interface's cost, the one scale j cannot shift."""
+        field = self.field
+        least = 0.1 * C0 * field.length ** (field.dim - 1)
+        energy = max(field.energy(state.point.w, state.eps), least)
+        return self.options.tol * self.options.gamma * energy
+
+    def _curvature(self, state: State) -> tuple[float, LowRank | None]:
+        """The BFGS matrix, unrolled from shift × diag(m) into two vectors for each pair."""
+        if not state.pairs:
+            return 0.0, None
+        ranks, mass = self.field.ranks, self.field.mass
+        s, y = state.pairs[-1]
+        shift = ranks.dot(s, y) / ranks.dot(s, mass * s)
+        vectors = np.empty((2 * len(state.pairs), len(mass)))
+        weights = np.tile([1.0, -1.0], len(state.pairs))
+        for k, (s, y) in enumerate(state.pairs):
+            so_far = LowRank(vectors[: 2 * k], weights[: 2 * k])
+            image: Array = shift * mass * s + so_far.times(s, ranks)
+            vectors[2 * k] = y / np.sqrt(ranks.dot(s, y))
+            vectors[2 * k + 1] = image / np.sqrt(ranks.dot(s, image))
+        return shift, LowRank(vectors, weights)
+
+
+MODELS = {"linear": LinearModel, "lbfgs": CurvatureModel}

@@ -1,0 +1,186 @@
+"""The user's functional as a function of nodal arrays. Only this file knows the tape."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from firedrake import Cofunction, ConvergenceError, Function, LinearVariationalSolver
+from firedrake.adjoint import EnsembleReducedFunctional
+from petsc4py import PETSc
+from pyadjoint import ReducedFunctional, set_working_tape
+from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
+
+from .parallel import Array, Team
+
+#: PETSc's error codes for a zero pivot (two), a floating-point fault, and divergence (two).
+NUMERICAL_FAULTS = {71, 81, 72, 82, 91}
+
+
+def unwrapped(rf: Any) -> Any:
+    """The functional inside pyadjoint's NumPy wrapper, which would gather every vector."""
+    while isinstance(rf, ReducedFunctionalNumPy):
+        rf = rf.rf
+    return rf
+
+
+def unread_scale(rf: Any) -> float:
+    """The scale of `minimize` or `maximize`, where it landed on an attribute that nothing reads."""
+    while isinstance(rf, ReducedFunctionalNumPy):
+        if "scale" in vars(rf):
+            return float(rf.scale)
+        rf = rf.rf
+    return 1.0 if isinstance(rf, ReducedFunctional) else float(rf.scale)
+
+
+def ensemble_of(rf: Any) -> Any:
+    return rf.ensemble if isinstance(rf, EnsembleReducedFunctional) else None
+
+
+class Objective:
+    """sense × scale × rf, to be minimised. A failed solve gives None, and leaves no trace."""
+
+    def __init__(self, rf: Any, team: Team, scale: float, sense: float) -> None:
+        self._rf, self._team, self.factor, self.sense = rf, team, sense * scale, sense
+        self._local = getattr(rf, "local_reduced_functional", rf)
+        self._control = rf.controls[0]
+        self._function = Function(self._control.control.function_space())
+        self._tape = getattr(self._local, "tape", None)
+        blocks = self._tape.get_blocks() if self._tape else []
+        self._blocks_with_solvers = list(
+            {id(b._ad_solvers): b for b in blocks if hasattr(b, "_ad_solvers")}.values()
+        )
+        self._at: Array | None = None
+        #: Why the latest failed solve failed.
+        self.failure = ""
+        self.counts = {"forward": 0, "adjoint": 0, "failed": 0}
+        self.times = {"forward": 0.0, "adjoint": 0.0}
+
+    def start(self) -> Array:
+        """The control's value on the tape, where every pyadjoint optimiser starts."""
+        return np.array(self._control.tape_value().dat.data_ro, dtype=float)
+
+    def fingerprint(self) -> list[float]:
+        """What the script gave without a replay: the control's mean, and the taped value."""
+        control = self._control.control
+        mean = self._team.mesh.sum(control.dat.data_ro) / control.function_space().dim()
+        taped = float(getattr(self._local, "functional", 0.0))
+        return [mean, float(self._team.members.add(taped))]
+
+    def depends_on_control(self, *variables: Any) -> bool:
+        """Whether the tape leads from the control to any of these, or by default to j."""
+        if self._tape is None:
+            return not variables
+        with self._tape.marked_control_dependents([self._control]):
+            targets = variables or [self._local.functional]
+            return self._team.any(any(v.block_variable.is_control_dependent for v in targets))
+
+    def value(self, w: Array) -> float | None:
+        self._at = None
+        self._function.dat.data_wo[:] = w
+        for block in self._blocks_with_solvers:
+            # Firedrake renews a constant Jacobian only if this lags the tape's count by exactly
+            # one. A replay that raised, or ran under another working tape, breaks that for good.
+            block._ad_solvers["recompute_count"] = self._tape.recompute_count
+        j = self._run("forward", lambda: self.factor * float(self._rf(self._function)))
+        if j is not None:
+            self._at = w
+        return self._team.agree(j)
+
+    def derivative(self, w: Array) -> Array | None:
+        # pyadjoint differentiates at the last point evaluated, which may be a rejected one.
+        if not self.settle(w):
+            return None
+        return self._team.agree(self._run("adjoint", self._derivative))
+
+    def settle(self, w: Array) -> bool:
+        """Leave the tape evaluated at w; return whether that worked."""
+        there = self._at is not None and np.array_equal(self._at, w)
+        return not self._team.any(not there) or self.value(w) is not None
+
+    def _derivative(self) -> Array:
+        dj = self._rf.derivative()
+        dj = dj[0] if isinstance(dj, list | tuple) else dj
+        if not isinstance(dj, Cofunction):
+            raise TypeError(
+                f"rf.derivative() returned a {type(dj).__name__}, and HomotopyTR needs the "
+                "assembled derivative, a Cofunction. Remove any Riesz map from derivative_cb_post."
+            )
+        return self.factor * np.array(dj.dat.data_ro, dtype=float)
+
+    def _run(self, kind: str, replay: Callable[[], Any]) -> Any:
+        self.counts[kind] += 1
+        began = time.perf_counter()
+        try:
+            with self._team.together(), self._on_own_tape():
+                result = replay()
+            if not self._team.any(not np.isfinite(result).all()):
+                return result
+            self.failure = f"the {kind} solve gave NaN or infinity"
+        except (ConvergenceError, ArithmeticError, np.linalg.LinAlgError, PETSc.Error) as error:
+            if not self._team.intact or not _is_numerical(error):
+                raise
+            self.failure = f"the {kind} solve raised {type(error).__name__}: {error}".strip()
+        finally:
+            self.times[kind] += time.perf_counter() - began
+        self.counts["failed"] += 1
+        self._at = None
+        self._renew_solvers()
+        return None
+
+    @contextmanager
+    def _on_own_tape(self) -> Iterator[None]:
+        control = self._control.control
+        kept = control.dat.data_ro.copy()
+        if self._local is not self._rf:
+            self._rf.local_reduced_functional = _Member(self._local, self._team)
+        try:
+            # Solver blocks ask the working tape, not their own, whether their factors are stale.
+            with set_working_tape(self._tape):
+                yield
+        finally:
+            # An adjoint solver whose operator holds the control writes into the caller's Function.
+            control.dat.data_wo[:] = kept
+            if self._local is not self._rf:
+                self._rf.local_reduced_functional = self._local
+
+    def _renew_solvers(self) -> None:
+        """Replace the tape's solver objects, whose iterates and preconditioners may hold NaN."""
+        for block in self._blocks_with_solvers:
+            solvers = block._ad_solvers
+            forward, adjoint = solvers["forward_nlvs"], solvers["adjoint_lvs"]
+            for solver in (forward, adjoint):
+                solver._problem.u.dat.zero()
+            solvers["forward_nlvs"] = type(forward)(forward._problem, **forward._ad_kwargs)
+            solvers["adjoint_lvs"] = LinearVariationalSolver(
+                adjoint._problem, *block.adj_args, **block.adj_kwargs
+            )
+
+
+class _Member:
+    """One load case, which shares a failure before the ensemble waits for its value."""
+
+    def __init__(self, rf: Any, team: Team) -> None:
+        self._rf, self._team = rf, team
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._rf, name)
+
+    def __call__(self, values: Any) -> Any:
+        with self._team.together():
+            return self._rf(values)
+
+    def derivative(self, **keywords: Any) -> Any:
+        with self._team.together():
+            return self._rf.derivative(**keywords)
+
+
+def _is_numerical(error: BaseException) -> bool:
+    if not isinstance(error, PETSc.Error):
+        return True
+    if error.__cause__ is not None:  # A Python callback raised inside PETSc.
+        return isinstance(error.__cause__, ConvergenceError | ArithmeticError)
+    return error.ierr in NUMERICAL_FAULTS

@@ -1,0 +1,188 @@
+"""The options, each with its check, and the defaults that come from the problem."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+#: γ, when it is not given, is this share of j's variation per cross-section of the domain.
+GAMMA_SHARE = 3e-3
+
+#: Options of other optimisers, and what to write instead.
+HABITS = {
+    "ftol": "write tol",
+    "gtol": "write tol",
+    "xtol": "write tol, or delta_min for the smallest step",
+    "maxfun": "write maxiter: an iteration solves the PDE once at most",
+    "maxfev": "write maxiter: an iteration solves the PDE once at most",
+    "maxcor": "write memory",
+    "iprint": "write verbose",
+    "eps": "write eps0 for the first width, or eps_min for the last",
+    "epsilon": "write eps0 for the first width, or eps_min for the last",
+    "r": "write eps_factor",
+    "bounds": "pass bounds= to minimize or MinimizationProblem",
+    "constraints": "pass constraints= to minimize or MinimizationProblem",
+    "callback": "pass callback= to minimize or HomotopyTrustRegionSolver",
+}
+
+
+def _option(default: Any, wanted: str, convert: Callable[[Any], Any]) -> Any:
+    """A field whose `convert` returns the plain value, or None to refuse it."""
+    return field(default=default, metadata={"wanted": wanted, "convert": convert})
+
+
+def _number(default: Any, above: float = 0, below: float = math.inf, closed: bool = False) -> Any:
+    def convert(value: Any) -> float | None:
+        if isinstance(value, bool | str | bytes):
+            return None
+        number = float(value)  # A Firedrake Constant converts too.
+        return number if above < number < below or (closed and number == above) else None
+
+    wanted = f"a finite number {'≥' if closed else '>'} {above}"
+    return _option(default, wanted + (f" and < {below}" if below < math.inf else ""), convert)
+
+
+def _count(default: int, least: int) -> Any:
+    def convert(value: Any) -> int | None:
+        whole = isinstance(value, numbers.Real) and value == int(float(value))
+        return int(value) if whole and not isinstance(value, bool) and value >= least else None
+
+    return _option(default, f"a whole number ≥ {least}", convert)
+
+
+def _flag(default: bool) -> Any:
+    def convert(value: Any) -> bool | None:
+        return bool(value) if isinstance(value, numbers.Integral | np.bool_) else None
+
+    return _option(default, "True or False", convert)
+
+
+def _choice(default: str, *others: str) -> Any:
+    choices = (default, *others)
+    wanted = "one of " + ", ".join(map(repr, choices))
+    return _option(default, wanted, lambda value: value if value in choices else None)
+
+
+def _path(suffix: str) -> Any:
+    def convert(value: Any) -> str | None:
+        path = os.fsdecode(value)
+        return path if path and path.endswith(suffix) else None
+
+    return _option(None, "a file's path" + (suffix and f" that ends in {suffix}"), convert)
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked options; docs/options.md explains each. `resolved` fills in the missing numbers."""
+
+    gamma: float = _number(None)
+    eps0: float = _number(None)
+    eps_factor: float = _number(5.0, above=1)
+    eps_min: float | None = _number(None)
+    delta0: float = _number(None)
+    delta_min: float = _number(None)
+    rho: float = _number(1e-4, below=1)
+    kappa0: float = _number(None, closed=True)
+    norm: str = _choice("l2", "l1")
+    model: str = _choice("lbfgs", "linear")
+    memory: int = _count(10, least=1)
+    tol: float = _number(1e-3)
+    nonconvex: bool = _flag(False)
+    nonconvex_gap: float = _number(0.01, below=1, closed=True)
+    nonconvex_time_limit: float = _number(10.0)
+    stop_when_idle: bool = _flag(False)
+    subproblem_solver: str = _choice("auto", "gurobi", "petsc")
+    solver_parameters: dict[str, Any] | None = _option(
+        None,
+        "a dictionary of PETSc options",
+        lambda value: dict(value) if isinstance(value, Mapping) else None,
+    )
+    maxiter: int = _count(5000, least=0)
+    verbose: bool = _flag(True)
+    checkpoint: str | None = _path("")
+    resume: bool = _flag(False)
+    paraview: str | None = _path(".pvd")
+
+    @classmethod
+    def parse(cls, parameters: Mapping[str, Any] | None) -> Options:
+        """Check the user's options, and report all that is wrong with them at once."""
+        if parameters is not None and not isinstance(parameters, Mapping):
+            raise TypeError(f"The options must be a dictionary, not {type(parameters).__name__}.")
+        given = dict(parameters or {})
+        if "disp" in given:
+            given.setdefault("verbose", given.pop("disp"))
+        checks = {item.name: item.metadata for item in fields(cls)}
+        values, faults = {}, []
+        for name, value in given.items():
+            if name not in checks:
+                faults.append(f"unknown option {name!r}: {_advice(str(name), list(checks))}")
+            elif value is not None:
+                try:
+                    converted = checks[name]["convert"](value)
+                except (TypeError, ValueError, OverflowError):
+                    converted = None
+                if converted is None:
+                    faults.append(f"{name} must be {checks[name]['wanted']}, not {value!r}")
+                else:
+                    values[name] = converted
+        options = cls(**values)
+        if options.model == "linear" and "tol" in values:
+            faults.append(
+                'tol has no meaning with model="linear", whose levels end at a floor on the '
+                'radius: write delta_min, or use model="lbfgs"'
+            )
+        if options.resume and "checkpoint" not in given:
+            faults.append('resume=True needs a file: add checkpoint="run.h5"')
+        _refuse(faults + options._disorder())
+        return options
+
+    def resolved(self, volume: float, dim: int, sharp_eps: float) -> Options:
+        """Take the widths from the mesh and the radii from the volume."""
+        eps0 = self.eps0
+        if eps0 is None:
+            # Count up from the last level, so that the mesh sees the same widths at any size.
+            last = self.eps_min or sharp_eps
+            levels = math.log(0.5 * volume ** (1 / dim) / last, self.eps_factor)
+            eps0 = last * self.eps_factor ** max(round(levels), 0)
+        delta0 = self.delta0 or volume / 4
+        floor = 2.44e-4 if self.model == "linear" or self.nonconvex else 1e-6
+        options = replace(self, eps0=eps0, delta0=delta0, delta_min=self.delta_min or floor * delta0)
+        _refuse(options._disorder())
+        return options
+
+    def scaled(self, volume: float, dim: int, variation: Callable[[], float]) -> Options:
+        """Take γ from `variation`, which is ∫|∇j| dx and may cost a PDE solve, and κ⁰ from γ."""
+        length = volume ** (1 / dim)
+        gamma = self.gamma or GAMMA_SHARE * variation() / length ** (dim - 1)
+        kappa0 = 1e-6 * gamma / length if self.kappa0 is None else self.kappa0
+        return replace(self, gamma=gamma, kappa0=kappa0)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def _disorder(self) -> list[str]:
+        faults = []
+        if self.eps0 and self.eps_min and self.eps_min > self.eps0 * (1 + 1e-9):
+            faults.append(f"eps_min = {self.eps_min:g} must not exceed eps0 = {self.eps0:g}")
+        if self.delta0 and self.delta_min and self.delta_min >= self.delta0:
+            faults.append(f"delta_min = {self.delta_min:g} must be below delta0 = {self.delta0:g}")
+        return faults
+
+
+def _advice(name: str, known: list[str]) -> str:
+    if name in HABITS:
+        return HABITS[name]
+    nearest = difflib.get_close_matches(name.lower(), known, n=1, cutoff=0.5)
+    return f"did you mean {nearest[0]!r}?" if nearest else "the options are " + ", ".join(known)
+
+
+def _refuse(faults: list[str]) -> None:
+    if faults:
+        raise ValueError("Bad HomotopyTR options:\n  " + "\n  ".join(faults))

@@ -1,0 +1,1 @@
+"""What listens to a run: the progress table, restart files and ParaView series."""

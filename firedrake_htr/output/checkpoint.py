@@ -1,0 +1,176 @@
+"""Saving a run and going on from it; docs/restart.md gives the format."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from ..feasible import FeasibleSet
+from ..options import Options
+from ..parallel import Array
+from ..result import Iteration, Level
+from ..state import Point, State
+from ..subproblems.interface import Step
+from .files import replace_durably, require_writable
+from .nodal_file import NodalFile, OtherMesh, read_header, read_version
+
+VERSION = 1
+
+#: The options that define the iterates. The others may change between the parts of a run.
+BINDING = (
+    *("gamma", "eps0", "eps_factor", "eps_min", "delta0", "delta_min", "rho", "kappa0"),
+    *("norm", "model", "memory", "tol", "nonconvex", "stop_when_idle"),
+)
+SCALARS = (
+    *("eps", "radius", "floor", "kappa", "convex", "done"),
+    *("rejected_j", "blocked", "first_predicted"),
+)
+
+
+@dataclass(frozen=True)
+class Saved:
+    state: State
+    options: Options
+    counts: dict[str, int]
+    times: dict[str, float]
+
+
+class Checkpoint:
+    """One run's file. `fingerprint` is `Objective.fingerprint`, and `scale` j's factor."""
+
+    def __init__(
+        self, path: str, given: Options, feasible: FeasibleSet, fingerprint: list[float], scale: float
+    ) -> None:
+        self._path, self._given, self._feasible = os.path.realpath(path), given, feasible
+        self._field, self._ranks = feasible.field, feasible.field.ranks
+        self._problem = {"fingerprint": fingerprint, "scale": scale}
+        self._ranks.on_root(lambda: require_writable(path, "checkpoint"))
+        self._file = NodalFile(self._field)
+
+    def save(self, saved: Saved) -> None:
+        state, step, feasible = saved.state, saved.state.step, self._feasible
+        vectors = {"w": state.point.w, "dj": state.point.dj, **self._limits()}
+        if step:
+            vectors["step"] = step.d
+        if state.first_design is not None:
+            vectors["first_design"] = state.first_design
+        for k, (s, y) in enumerate(state.pairs):
+            vectors[f"s{k}"], vectors[f"y{k}"] = s, y
+        for k, level in enumerate(state.levels):
+            vectors[f"first{k}"] = level.first_design.dat.data_ro
+            vectors[f"last{k}"] = level.last_design.dat.data_ro
+        header = {
+            **self._problem,
+            "rhs": feasible.rhs.tolist(),
+            "equality": feasible.equality.tolist(),
+            "options": {name: getattr(saved.options, name) for name in BINDING},
+            "derived": [name for name in BINDING if getattr(self._given, name) is None],
+            "j": state.point.j,
+            "state": {name: getattr(state, name) for name in SCALARS},
+            "step": step and [step.value, step.ball, step.multipliers.tolist(), step.bound],
+            "pairs": len(state.pairs),
+            "levels": [_numbers(level) for level in state.levels],
+            "history": [_numbers(iteration) for iteration in state.history],
+            "counts": saved.counts,
+            "times": saved.times,
+        }
+        partial = self._path + ".partial"
+        self._file.write(partial, VERSION, header, vectors)
+        self._ranks.comm.Barrier()
+        self._ranks.on_root(lambda: replace_durably(partial, self._path))
+
+    def load(self) -> Saved | None:
+        """The saved run, or None if there is no file yet."""
+        header = self._ranks.comm.bcast(self._ranks.on_root(self._header))
+        if header is None:
+            return None
+        try:
+            vectors = self._file.read_vectors(self._path, header["vectors"])
+        except OtherMesh:
+            raise self._refusal("was written for another mesh") from None
+        self._check_problem(header, vectors)
+        options = self._merged_options(header)
+
+        state = State(Point(vectors["w"], header["j"], vectors["dj"]), **header["state"])
+        if header["step"]:
+            value, ball, multipliers, bound = header["step"]
+            state.step = Step(vectors["step"], value, ball, np.array(multipliers), bound)
+        state.first_design = vectors.get("first_design")
+        state.pairs = [(vectors[f"s{k}"], vectors[f"y{k}"]) for k in range(header["pairs"])]
+        state.history = [Iteration(**numbers) for numbers in header["history"]]
+        state.levels = [
+            Level(
+                **numbers,
+                first_design=self._field.function(vectors[f"first{k}"]),
+                last_design=self._field.function(vectors[f"last{k}"]),
+            )
+            for k, numbers in enumerate(header["levels"])
+        ]
+        return Saved(state, options, header["counts"], header["times"])
+
+    def _limits(self) -> dict[str, Array]:
+        rows = {f"row{k}": row for k, row in enumerate(self._feasible.rows)}
+        return {"lower": self._feasible.lower, "upper": self._feasible.upper, **rows}
+
+    def _header(self) -> Any:
+        if not os.path.exists(self._path):
+            return None
+        if not self._given.resume:
+            raise FileExistsError(
+                f"The checkpoint {self._path} exists. Set resume=True to go on from it, or "
+                "delete it or name another file to start afresh."
+            )
+        try:
+            version = read_version(self._path)
+            if version <= VERSION:
+                return read_header(self._path)
+        except (OSError, KeyError, ValueError, RuntimeError) as error:
+            raise self._refusal(f"is truncated, damaged or not HomotopyTR's ({error})") from error
+        raise ValueError(
+            f"The checkpoint {self._path} has format version {version}, which is newer than "
+            f"this release's {VERSION}. Upgrade firedrake_htr."
+        )
+
+    def _check_problem(self, header: Any, vectors: dict[str, Array]) -> None:
+        ranks, feasible = self._ranks, self._feasible
+        if (
+            header["equality"] != feasible.equality.tolist()
+            or any(
+                ranks.max(np.abs(vectors[name] - now)) > 1e-9 * ranks.max(np.abs(now))
+                for name, now in self._limits().items()
+            )
+            or (np.abs(header["rhs"] - feasible.rhs) > 1e4 * feasible.around(vectors["w"]).tolerance).any()
+        ):
+            raise self._refusal("was written with other bounds or constraints")
+        (start, taped), (start_now, taped_now) = header["fingerprint"], self._problem["fingerprint"]
+        noise = 1e-6 * abs(header["j"] / header["scale"])
+        if header["scale"] != self._problem["scale"] or (
+            math.isclose(start, start_now, abs_tol=1e-12)
+            and not math.isclose(taped, taped_now, rel_tol=1e-3, abs_tol=noise)
+        ):
+            raise self._refusal("was written for another functional, or another sign or scale of it")
+
+    def _merged_options(self, header: Any) -> Options:
+        conflicts = []
+        for name, then in header["options"].items():
+            now = getattr(self._given, name)
+            close = isinstance(now, float) and then and math.isclose(now, then, rel_tol=1e-9)
+            if not (close or now == then or (now is None and name in header["derived"])):
+                conflicts.append(f"{name} was {then!r} and is now {now!r}")
+        if conflicts:
+            raise self._refusal(f"was written with conflicting options: {'; '.join(conflicts)}")
+        return replace(self._given, **header["options"])
+
+    def _refusal(self, why: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._path} {why}. It is left as it is: resume with the script "
+            "that wrote it, or name another file to start afresh."
+        )
+
+
+def _numbers(record: Level | Iteration) -> dict[str, Any]:
+    return {f.name: getattr(record, f.name) for f in fields(record) if "design" not in f.metadata}

@@ -1,0 +1,90 @@
+"""Nodal vectors in a CheckpointFile, for a mesh that is built anew on any number of ranks.
+
+`CheckpointFile.load_function` works only on a mesh that came from the file. So each node is
+stored with a key that does not depend on the partition, and found again by that key.
+"""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.spatial
+from firedrake import CheckpointFile, SpatialCoordinate, TestFunction, assemble, dot, dx
+
+from ..parallel import Array
+from ..phase_field import PhaseField
+
+GROUP = "firedrake_htr"
+#: Nodes read at a time.
+BLOCK = 100_000
+
+
+class OtherMesh(Exception):
+    """The stored nodes are not this mesh's."""
+
+
+class NodalFile:
+    """Writes and reads a JSON header with named nodal vectors."""
+
+    def __init__(self, field: PhaseField) -> None:
+        self._field, self._comm = field, field.ranks.comm
+        mesh = field.space.mesh()
+        x, v = SpatialCoordinate(mesh), TestFunction(field.space)
+        # Moments of the basis function exist on a periodic seam too, where a node has two
+        # positions. The first puts a seam's node mid-domain, and the second tells them apart.
+        moments = [assemble(f * v * dx(mesh)).dat.data_ro / field.mass for f in (*x, dot(x, x))]
+        self._keys = np.array([*moments[:-1], np.sqrt(moments[-1])])
+
+    def write(self, path: str, version: int, header: Any, vectors: dict[str, Array]) -> None:
+        text = json.dumps({**header, "vectors": list(vectors)}).encode()
+        text = self._comm.bcast(text)  # Timings differ between the ranks.
+        first, last = self._field.K.mat.getOwnershipRange()
+        with CheckpointFile(path, "w", comm=self._comm) as file:
+            group = file.require_group(GROUP)
+            file.set_attr(GROUP, "format_version", version)
+            stored = group.create_dataset("header", (len(text),), "u1")
+            if self._field.ranks.root:
+                stored[:] = np.frombuffer(text, "u1")
+            for name, rows in (("keys", self._keys), ("vectors", np.array([*vectors.values()]))):
+                stored = group.create_dataset(name, (len(rows), self._field.nodes), "f8")
+                if last > first:
+                    stored[:, first:last] = rows
+            del stored, group  # An open handle would keep the file open.
+
+    def read_vectors(self, path: str, names: list[str]) -> dict[str, Array]:
+        """Each rank scans the file a block at a time, and keeps its own nodes."""
+        field, keys = self._field, self._keys
+        tree = scipy.spatial.KDTree(keys.T)
+        reach = 1e-6 * field.sharp_everywhere + 1e-13 * field.ranks.max(keys[-1])
+        values, found = np.empty((len(names), keys.shape[1])), np.zeros(keys.shape[1], int)
+        with CheckpointFile(path, "r", comm=self._comm) as file:
+            group = file.h5pyfile[GROUP]
+            same_size = group["keys"].shape == (len(keys), field.nodes)
+            for first in range(0, field.nodes if same_size else 0, BLOCK):
+                block = slice(first, first + BLOCK)
+                distance, node = tree.query(group["keys"][:, block].T, distance_upper_bound=reach)
+                ours = np.isfinite(distance)
+                values[:, node[ours]] = group["vectors"][:, block][:, ours]
+                np.add.at(found, node[ours], 1)
+            del group
+        if field.ranks.count(found != 1):
+            raise OtherMesh
+        return dict(zip(names, values, strict=True))
+
+
+def read_version(path: str) -> int:
+    """On one rank, with plain HDF5: a damaged file then gives an exception, and no hang."""
+    with h5py.File(path, "r") as file:
+        return int(file[GROUP].attrs["format_version"])
+
+
+def read_header(path: str) -> Any:
+    with h5py.File(path, "r") as file:
+        group = file[GROUP]
+        header = json.loads(group["header"][:].tobytes())
+        if group["vectors"].shape != (len(header["vectors"]), group["keys"].shape[1]):
+            raise ValueError("its vectors do not match its header")
+        return header

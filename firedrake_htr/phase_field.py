@@ -1,0 +1,58 @@
+"""The control's space: its matrices, the Ginzburg-Landau energy, and its length scales."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from firedrake import Function, TestFunction, TrialFunction, assemble, dx, grad, inner
+from firedrake.functionspaceimpl import WithGeometry
+
+from .matrices import Matrix
+from .parallel import Array, Ranks
+
+#: The energy of a unit of flat interface, ∫₀¹ √(2s(1 − s)) ds: E_ε tends to C0 × perimeter.
+C0 = math.pi / (4 * math.sqrt(2))
+
+
+class PhaseField:
+    """The stiffness matrix K, the mass matrix M and the lumped mass m of a CG1 space."""
+
+    def __init__(self, space: WithGeometry) -> None:
+        self.space = space
+        self.ranks = ranks = Ranks(space.comm)
+        self.dim: int = space.mesh().topological_dimension
+        u, v = TrialFunction(space), TestFunction(space)
+        self.K, self.M = (
+            Matrix(assemble(form * dx(space.mesh()), mat_type="aij").petscmat, ranks)
+            for form in (inner(grad(u), grad(v)), inner(u, v))
+        )
+        self.mass = self.M @ np.ones_like(self.M.diagonal)
+        self.nodes: int = space.dim()
+        self.volume = ranks.sum(self.mass)
+        self.length: float = self.volume ** (1 / self.dim)
+
+        # Below √(2Mᵢᵢ/Kᵢᵢ) the energy is concave in node i, which then prefers 0 or 1.
+        # On the paper's mesh that width is h/2.
+        concave = np.sqrt(2 * self.M.diagonal / self.K.diagonal)
+        #: A typical cell size.
+        self.h = 2 * math.exp(ranks.sum(np.log(concave)) / self.nodes)
+        #: The width at which the finest cells, and so all of them, are sharp.
+        self.sharp_everywhere = 0.7 * ranks.min(concave)
+
+    def close(self) -> None:
+        """Free the matrices now: under MPI, PETSc would otherwise keep them for a long time."""
+        self.K.mat.destroy()
+        self.M.mat.destroy()
+
+    def energy(self, w: Array, eps: float) -> float:
+        """E_ε(w), integrated exactly. A lumped well would vanish on every binary vector."""
+        return self.ranks.dot(w, 0.5 * eps * (self.K @ w) + self.M @ (1 - w) / eps)
+
+    def energy_derivative(self, w: Array, eps: float) -> Array:
+        return eps * (self.K @ w) + self.M @ (1 - 2 * w) / eps
+
+    def function(self, values: Array, name: str | None = None) -> Function:
+        function = Function(self.space, name=name)
+        function.dat.data_wo[:] = values
+        return function

@@ -1,0 +1,185 @@
+"""Pictures of designs and runs. They need no screen.
+
+Call each function on every rank. The first rank gathers the data, saves the picture if `path`
+is given, and gets the figure; the other ranks get None.
+"""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from pyadjoint import stop_annotating
+
+from .level_set import clipped, simplices
+from .parallel import Array, Ranks
+from .phase_field import C0
+from .result import Result
+
+__all__ = ["design", "history", "levels"]
+
+PathLike = str | os.PathLike[str] | None
+Cells = tuple[Array, Array]
+INTERFACE = "tab:orange"
+
+
+class _Picture(Figure):
+    """A figure that shows itself in Jupyter, and that pyplot neither opens nor keeps."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def design(
+    w: Function,
+    path: PathLike = None,
+    *,
+    title: str = "",
+    background: Function | None = None,
+    axes: Any = None,
+) -> Figure | None:
+    """A design, black where w = 1, with its ½-level set. In 3D, the set {w > ½}.
+
+    In 2D, a scalar `background` on the same mesh is drawn in colour in place of the design.
+    `axes` are matplotlib's, to draw into a figure of your own.
+    """
+    cells = _gathered(w)
+    colours = None if background is None else _gathered(background)
+
+    def draw() -> Figure:
+        target = axes or _grid(cells, 1, 1, 4.5)[0]
+        _draw(target, cells, title, colours)
+        return target.figure
+
+    return _finish(w, draw, path)
+
+
+def levels(result: Result, path: PathLike = None) -> Figure | None:
+    """The first (above) and last (below) accepted design of each level that accepted a step."""
+    shown = [level for level in result.levels if level.accepted]
+    panels = [(_gathered(level.first_design), f"ε = {level.eps:.2g}, first") for level in shown]
+    panels += [(_gathered(level.last_design), f"ε = {level.eps:.2g}, last") for level in shown]
+    panels = panels or [(_gathered(result.design), "no finished level took a step")]
+
+    def draw() -> Figure:
+        grid = _grid(panels[0][0], min(2, len(panels)), max(1, len(shown)), 2.4)
+        for axes, (cells, title) in zip(grid, panels, strict=True):
+            _draw(axes, cells, title)
+            axes.set_axis_on()
+            axes.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)
+        return grid[0].figure
+
+    return _finish(result.design, draw, path)
+
+
+def history(result: Result, path: PathLike = None) -> Figure | None:
+    """j, the perimeter's estimate E/C0 and the radius at each iteration, with the levels marked."""
+
+    def draw() -> Figure:
+        figure = _Picture(figsize=(7, 6), layout="constrained")
+        top, middle, bottom = figure.subplots(3, sharex=True)
+        records = result.history
+        numbers, values = [it.number for it in records], [it.j for it in records]
+        top.plot(numbers, values)
+        top.set(ylabel="j", yscale="log" if records and min(values) > 0 else "linear")
+        middle.plot(numbers, [it.energy / C0 for it in records])
+        middle.set(ylabel="energy / C0")
+        styles = {"accepted": "C2.", "rejected": "C3x", "failed": "ks", "stationary": "C7+"}
+        for outcome, style in styles.items():
+            if some := [it for it in records if it.outcome == outcome]:
+                points = [it.number for it in some], [it.radius for it in some]
+                bottom.semilogy(*points, style, markersize=4, label=outcome)
+        bottom.set(xlabel="iteration", ylabel="radius Δ")
+        if records:
+            figure.legend(loc="outside lower center", ncols=4, frameon=False)
+        firsts = {it.level: it for it in reversed(records)}.values()
+        for it in firsts:
+            for axes in (top, middle, bottom):
+                axes.axvline(it.number - 0.5, color="0.8", zorder=0)
+        marks = top.secondary_xaxis("top")
+        marks.set_ticks([it.number - 0.5 for it in firsts], [f"ε = {it.eps:.2g}" for it in firsts])
+        marks.tick_params(labelrotation=45, labelsize=8)
+        return figure
+
+    return _finish(result.design, draw, path)
+
+
+def _gathered(w: Function) -> Cells:
+    if not isinstance(w, Function) or w.ufl_shape:
+        raise TypeError("Only a scalar Function can be drawn, such as the design from minimize.")
+    with stop_annotating():
+        points, values = (Ranks(w.comm).gather(part.T).T for part in simplices(w))
+    return points, values
+
+
+def _finish(w: Function, draw: Callable[[], Figure], path: PathLike) -> Figure | None:
+    def work() -> Figure:
+        figure = draw()
+        if path is not None:
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            figure.savefig(path, dpi=110)
+        return figure
+
+    return Ranks(w.comm).on_root(work)
+
+
+def _grid(cells: Cells, rows: int, columns: int, size: float) -> list[Any]:
+    extent = np.ptp(cells[0], axis=(0, 1))
+    aspect = math.sqrt(np.clip(extent[1] / extent[0], 0.3, 2)) if len(extent) == 2 else 1.0
+    figsize = (columns * size / aspect, rows * (size * aspect + 0.2))
+    figure = _Picture(figsize=figsize, layout="constrained")
+    keywords = {"projection": "3d"} if len(extent) == 3 else {}
+    return list(figure.subplots(rows, columns, squeeze=False, subplot_kw=keywords).flat)
+
+
+def _draw(axes: Any, cells: Cells, title: str, colours: Cells | None = None) -> None:
+    points, values = cells
+    interface = clipped(points, values)[0]
+    low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
+    axes.set_title(title)
+    if values.shape[1] == 2:
+        axes.add_collection(LineCollection(list(np.dstack([points[..., 0], values])), color="k"))
+        axes.vlines(interface[:, 0, 0], 0, 1, color=INTERFACE)
+        axes.set(xlim=(low[0], high[0]), ylim=(-0.05, 1.05))
+    elif points.shape[2] == 2:
+        mesh = Triangulation(*points.reshape(-1, 2).T, np.arange(values.size).reshape(-1, 3))
+        if colours is None:
+            axes.tripcolor(mesh, values.ravel(), shading="gouraud", cmap="Greys", vmin=0, vmax=1)
+        else:
+            shades = axes.tripcolor(mesh, colours[1].ravel(), shading="gouraud")
+            axes.figure.colorbar(shades, ax=axes, shrink=0.8)
+        axes.add_collection(LineCollection(list(interface), color=INTERFACE, linewidth=1))
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
+    else:
+        if values.shape[1] == 4:
+            points, values = _outer_faces(points, values)
+        caps = clipped(points, values)[1]
+        faces = np.concatenate([interface, caps]) if interface.shape[1] == 3 else caps
+        normals = np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])
+        light = np.abs(normals @ [0.3, -0.5, 0.8]) / (np.linalg.norm(normals, axis=1) + 1e-300)
+        shades = (0.35 + 0.65 * light)[:, None] * [1.0, 0.6, 0.2]
+        axes.add_collection3d(Poly3DCollection(faces, facecolors=shades, antialiased=False))
+        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
+        axes.set_box_aspect(np.maximum(high - low, 1e-3 * (high - low).max()), zoom=0.9)
+
+
+def _outer_faces(points: Array, values: Array) -> Cells:
+    """The faces that belong to one tetrahedron only, and so close the drawn body."""
+    corners = [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]
+    near = values.max(axis=1) > 0.5
+    faces, at = points[near][:, corners].reshape(-1, 3, 3), values[near][:, corners].reshape(-1, 3)
+    centres = np.round(faces.sum(axis=1) / np.ptp(points), 9)
+    _, index, count = np.unique(centres, axis=0, return_index=True, return_counts=True)
+    return faces[index[count == 1]], at[index[count == 1]]

@@ -1,0 +1,80 @@
+"""The verdict on a run, and the measures of its design."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .feasible import FeasibleSet
+from .level_set import perimeter_and_volume
+from .matrices import FreeSystem
+from .options import Options
+from .phase_field import C0
+from .result import Result, Status
+from .state import State
+from .stationarity import stationarity
+
+#: The share of grey nodes above which a finished run is reported as grey.
+CRISP = 0.01
+
+
+def verdict(state: State, feasible: FeasibleSet, failure: str) -> tuple[Status, str]:
+    """The status of a run that nobody stopped."""
+    grey = feasible.greyness(state.point.w)
+    if not state.done:
+        return Status.MAXITER, (
+            f"maxiter was reached after {len(state.history)} iterations, at eps = {state.eps:.3g}, "
+            f"with {grey:.1%} grey nodes. Raise maxiter."
+        )
+    if failed := [f"{level.eps:.3g}" for level in state.levels if level.failed]:
+        return Status.SOLVE_FAILED, (
+            f"PDE solves kept failing at eps = {', '.join(failed)}, so the design need not be "
+            "stationary. Make the solver robust for every w in [0, 1]."
+            + (failure and f" Last, {failure}")
+        )
+    if grey > CRISP and feasible.grey_nodes(state.point.w) > len(feasible.rhs):
+        return Status.GREY, (
+            f"{grey:.1%} of the nodes are still grey at eps = {state.eps:.3g}. Lower eps_min or "
+            "leave it out, or raise gamma."
+        )
+    return Status.CONVERGED, f"the last level, eps = {state.eps:.3g}, has no further step"
+
+
+def measure(
+    state: State,
+    feasible: FeasibleSet,
+    options: Options,
+    sense: float,
+    status: Status,
+    message: str,
+) -> Result:
+    """The result, short of its counts and times. It takes no PDE solve."""
+    point, field = state.point, feasible.field
+    design = field.function(point.w, "design")
+    perimeter, volume = perimeter_and_volume(design)
+    system = FreeSystem(field.K, field.dim)
+    try:
+        residual, multipliers = stationarity(feasible, point.w, point.dj, options.gamma, system)
+    finally:
+        system.close()
+    if multipliers is None:
+        multipliers = state.step.multipliers if state.step else np.full(len(feasible.rhs), np.nan)
+    parameters = options.as_dict()
+    if state.done and options.eps_min is None:
+        parameters["eps_min"] = state.eps
+    return Result(
+        design=design,
+        status=status,
+        message=message,
+        j=sense * point.j,
+        perimeter=perimeter,
+        volume=volume,
+        sharp_objective=sense * (point.j + options.gamma * C0 * perimeter),
+        greyness=feasible.greyness(point.w),
+        stationarity=residual,
+        multipliers=multipliers.tolist(),
+        parameters=parameters,
+        counts={},
+        times={},
+        levels=list(state.levels),
+        history=list(state.history),
+    )

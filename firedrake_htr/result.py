@@ -1,0 +1,170 @@
+"""What a run reports."""
+
+from __future__ import annotations
+
+import csv
+import html
+import json
+import math
+import os
+from dataclasses import dataclass, field, fields
+from enum import Enum
+from pathlib import Path
+from typing import Any
+
+from firedrake import Function
+
+from .parallel import Ranks
+
+
+class Status(str, Enum):
+    """How a run ended. Each member equals its value: `status == "converged"`."""
+
+    CONVERGED = "converged"
+    GREY = "grey"
+    MAXITER = "maxiter"
+    SOLVE_FAILED = "solve_failed"
+    STOPPED = "stopped"
+    INTERRUPTED = "interrupted"
+
+    def __str__(self) -> str:
+        return self.value
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended at its iteration limit, grey, or held back by failed PDE solves."""
+
+
+_DESIGN = {"design": True}
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One pass of the loop. `j`, `energy` and `design` are those after it."""
+
+    number: int
+    level: int
+    eps: float
+    radius: float
+    convex: bool
+    #: "accepted", "rejected", "failed" (the PDE solve did) or "stationary" (nothing to try).
+    outcome: str
+    j: float
+    energy: float
+    predicted: float
+    #: None where no value of j was had at the trial design.
+    actual: float | None
+    step_size: float
+    #: For a non-convex step, the subproblem's proved lower bound and relative gap, else None.
+    bound: float | None
+    gap: float | None
+    forward_solves: int
+    adjoint_solves: int
+    #: A copy of the current design in a callback, and None in the history.
+    design: Function | None = field(default=None, repr=False, compare=False, metadata=_DESIGN)
+
+    @property
+    def accepted(self) -> bool:
+        return self.outcome == "accepted"
+
+
+@dataclass(frozen=True)
+class Level:
+    """One finished value of ε."""
+
+    eps: float
+    iterations: int
+    accepted: int
+    #: The paper's surrogate of stationarity: the convex subproblem's predicted reduction at Δ⁰.
+    first_predicted: float
+    last_predicted: float
+    #: Whether failed PDE solves, and not stationarity, ended the level.
+    failed: bool
+    #: The first and last accepted designs; both the incoming one if the level accepted none.
+    first_design: Function = field(repr=False, compare=False, metadata=_DESIGN)
+    last_design: Function = field(repr=False, compare=False, metadata=_DESIGN)
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A design and the evidence for it; docs/results.md explains each field."""
+
+    design: Function = field(metadata=_DESIGN)
+    status: Status
+    message: str
+    j: float
+    perimeter: float
+    volume: float
+    sharp_objective: float
+    greyness: float
+    stationarity: float
+    multipliers: list[float]
+    parameters: dict[str, Any]
+    counts: dict[str, int]
+    times: dict[str, float]
+    levels: list[Level]
+    history: list[Iteration]
+
+    @property
+    def success(self) -> bool:
+        return self.status is Status.CONVERGED
+
+    def write_json(self, path: str | os.PathLike[str]) -> None:
+        """Write all but the designs. Call it on every rank."""
+        text = json.dumps(_plain(self), indent=1, default=str)
+        self._ranks().on_root(lambda: Path(path).write_text(text + "\n"))
+
+    def write_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write the history, a row for each iteration. Call it on every rank."""
+
+        def write() -> None:
+            with open(path, "w", newline="") as file:
+                writer = csv.DictWriter(file, _columns(Iteration))
+                writer.writeheader()
+                writer.writerows(map(_plain, self.history))
+
+        self._ranks().on_root(write)
+
+    def _ranks(self) -> Ranks:
+        return Ranks(self.design.comm)
+
+    def _summary(self) -> dict[str, str]:
+        counts, times = self.counts, self.times
+        rows = {
+            "status": f"{self.status}: {self.message}",
+            "j": f"{self.j:.6g}",
+            "sharp objective": f"{self.sharp_objective:.6g}",
+            "perimeter": f"{self.perimeter:.4g}",
+            "volume": f"{self.volume:.4g}",
+            "grey nodes": f"{self.greyness:.2%}",
+            "stationarity": f"{self.stationarity:.2g} (0 is stationary, 1 is far from it)",
+            "multipliers": ", ".join(f"{value:.4g}" for value in self.multipliers),
+            "iterations": f"{counts['iterations']}, of which {counts['accepted']} accepted",
+            "PDE solves": f"{counts['forward']} forward + {counts['adjoint']} adjoint",
+            "time": f"{times['total']:.3g} s, {times['forward'] + times['adjoint']:.3g} s of it in j",
+        }
+        return {name: text for name, text in rows.items() if text}
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name:>15}  {text}" for name, text in self._summary().items())
+
+    def _repr_html_(self) -> str:
+        cell = '<{0} style="text-align:left">{1}</{0}>'.format
+        rows = (
+            f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>"
+            for name, text in self._summary().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+
+def _columns(record: Any) -> list[str]:
+    return [item.name for item in fields(record) if not item.metadata.get("design")]
+
+
+def _plain(value: Any) -> Any:
+    """A record as strict JSON data, without its designs."""
+    if isinstance(value, Result | Level | Iteration):
+        return {name: _plain(getattr(value, name)) for name in _columns(value)}
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,48 @@
+"""The first point of a run, and the scale of j."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .feasible import FeasibleSet
+from .objective import Objective
+from .options import Options
+from .parallel import Array
+from .state import Point
+
+
+def first_point(
+    j: Objective, feasible: FeasibleSet, w: Array, options: Options
+) -> tuple[Point, Options]:
+    """Evaluate a feasible start, and complete the options that depend on j."""
+    value = j.value(w)
+    dj = None if value is None else j.derivative(w)
+    if value is None or dj is None:
+        raise RuntimeError(
+            f"HomotopyTR cannot begin: at the start, {j.failure}\n"
+            "Choose a start where the PDE can be solved, or make its solver more robust."
+        )
+    point, field = Point(w, value, dj), feasible.field
+    return point, options.scaled(field.volume, field.dim, lambda: _variation(j, feasible, point))
+
+
+def _variation(j: Objective, feasible: FeasibleSet, start: Point) -> float:
+    """∫|∇j| dx at the most undecided design, so that γ, and the answer, ignore the start."""
+    ranks, span = feasible.field.ranks, feasible.upper - feasible.lower
+    movable = span > 0 if ranks.count(span > 0) else np.ones(len(span), dtype=bool)
+
+    def at(share: float) -> float:
+        w = feasible.nearest(feasible.lower + share * span)
+        dj = start.dj if ranks.max(np.abs(w - start.w)) <= 1e-9 else j.derivative(w)
+        return 0.0 if dj is None else ranks.sum(np.abs(dj[movable]))
+
+    at_start = ranks.sum(np.abs(start.dj[movable]))
+    variation = at(0.5)
+    if variation <= 1e-8 * max(at_start, 1e-6 * abs(start.j)):  # j is flat there, or it failed.
+        variation = max(at_start, at(0.25))
+    if variation == 0:
+        raise ValueError(
+            "j does not depend on the control, or its derivative is zero at every design tried. "
+            "Check the functional; if it is right, set gamma."
+        )
+    return variation

@@ -1,0 +1,1 @@
+"""The trust-region subproblems, and a module for each way of solving them."""

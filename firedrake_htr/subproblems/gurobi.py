@@ -1,0 +1,241 @@
+"""The subproblem solver on Gurobi. The problem is gathered, and the first rank solves it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..matrices import LowRank
+from ..parallel import Array
+from .interface import Step, Subproblem, SubproblemError, SubproblemSolver
+
+#: Up to this many nodes, a dense Hessian is cheaper than variables for its low-rank part.
+DENSE_UP_TO = 400
+#: The barrier method's tolerances, from the one we want to the loosest that we accept.
+TOLERANCES = (1e-12, 1e-10, 1e-8, 1e-6)
+
+
+class GurobiUnavailable(RuntimeError):
+    """Gurobi is not installed, or its licence does not cover the problem."""
+
+
+class GurobiSolver(SubproblemSolver):
+    """Keeps one Gurobi model, and updates it from one subproblem to the next."""
+
+    name = "gurobi"
+
+    def __init__(
+        self,
+        template: Subproblem,
+        rank: int = 0,
+        gap: float = 0.01,
+        time_limit: float = 10.0,
+        dense_up_to: int = DENSE_UP_TO,
+    ) -> None:
+        """Check the licence for problems like `template` with a low-rank part of this rank."""
+        region = template.region
+        ranks = self._ranks = region.ranks
+        nodes = template.K.mat.getSize()[0]
+        extra = rank if nodes > dense_up_to else 0
+        self._session = ranks.on_root(
+            lambda: _Session(nodes, region.norm, extra, gap, time_limit)
+        )
+        K, M = template.K.gathered(), template.M.gathered()
+        if self._session:
+            self._session.K, self._session.M = K, M
+
+    def close(self) -> None:
+        if self._session:
+            self._session.close()
+        self._session = None
+
+    def _convex(self, problem: Subproblem, guess: Step | None) -> Step:
+        step = self._solve(problem, None)
+        return replace(step, value=problem.convex_value(step.d))
+
+    def _nonconvex(self, problem: Subproblem, start: Step) -> Step:
+        step = self._solve(problem, start)
+        return replace(start, d=step.d, value=problem.value(step.d), bound=step.bound)
+
+    def _solve(self, problem: Subproblem, start: Step | None) -> Step:
+        region, ranks, session = problem.region, self._ranks, self._session
+        gather, low_rank = ranks.gather, problem.low_rank
+        whole = replace(
+            problem,
+            region=replace(
+                region,
+                lower=gather(region.lower),
+                upper=gather(region.upper),
+                mass=gather(region.mass),
+                rows=gather(region.rows),
+            ),
+            linear=gather(problem.linear),
+            low_rank=low_rank and LowRank(gather(low_rank.vectors), low_rank.weights),
+        )
+        first = None if start is None else gather(start.d)
+        step = ranks.on_root(lambda: session.solve(whole, first) if session else None)
+        d = region.tidy(ranks.scatter(step.d if step else None, len(problem.linear)), 1e-7)
+        if not region.contains(d):
+            raise SubproblemError(
+                'Gurobi returned a step that misses the constraints. Set subproblem_solver="petsc".'
+            )
+        return replace(ranks.comm.bcast(step and replace(step, d=step.d[:0])), d=d)
+
+
+class _Session:
+    """The environment and the model. The unknowns are d, then the low-rank coordinates."""
+
+    K: scipy.sparse.csr_array
+    M: scipy.sparse.csr_array
+
+    def __init__(self, nodes: int, norm: str, extra: int, gap: float, time_limit: float) -> None:
+        try:
+            import gurobipy
+        except ImportError as error:
+            raise GurobiUnavailable("gurobipy is not installed") from error
+        self.gp, self.nodes, self.extra = gurobipy, nodes, extra
+        self.gap, self.time_limit = gap, time_limit
+        self.env = gurobipy.Env(empty=True)
+        try:
+            self.env.setParam("OutputFlag", 0)
+            self.env.start()
+        except gurobipy.GurobiError as error:
+            self.env.dispose()
+            raise GurobiUnavailable(f"Gurobi's licence does not work: {error}") from error
+        model = self.model = gurobipy.Model(env=self.env)
+        variables = nodes * (2 if norm == "l1" else 1) + extra
+        try:
+            self._ask_licence(variables)
+        except gurobipy.GurobiError as error:
+            self.close()
+            too_large = error.errno == gurobipy.GRB.Error.SIZE_LIMIT_EXCEEDED
+            raise GurobiUnavailable(
+                f"Gurobi's size-limited licence does not cover {variables} variables"
+                if too_large
+                else f"Gurobi refused a model: {error}"
+            ) from error
+        model.Params.FeasibilityTol = model.Params.OptimalityTol = 1e-9
+        self.x = model.addMVar(nodes + extra, lb=-np.inf)
+        self.d = self.x[:nodes]
+        if norm == "l1":
+            self.magnitude = model.addMVar(nodes)
+            model.addConstr(self.magnitude >= self.d)
+            model.addConstr(self.magnitude >= -self.d)
+        self.changing: list[Any] = []
+
+    def _ask_licence(self, variables: int) -> None:
+        """Solve empty quadratic models of growing size, so that a refusal comes cheaply."""
+        size = 0
+        with self.gp.Model(env=self.env) as probe:
+            while size < variables:
+                added = min(variables - size, 100 + 10 * size)
+                x = probe.addMVar(added)
+                probe.setObjective(x[0] * x[0])
+                probe.optimize()
+                size += added
+
+    def close(self) -> None:
+        self.model.dispose()
+        self.env.dispose()
+
+    def solve(self, problem: Subproblem, start: Array | None) -> Step:
+        """Solve the convex problem or, given a feasible start, the non-convex one."""
+        try:
+            self._update(problem, start is not None)
+            return self._local() if start is None else self._global(problem, start)
+        except self.gp.GurobiError as error:
+            raise SubproblemError(
+                f'Gurobi failed on a subproblem: {error}. Set subproblem_solver="petsc".'
+            ) from error
+
+    def _update(self, problem: Subproblem, nonconvex: bool) -> None:
+        model, region, d = self.model, problem.region, self.d
+        for constraint in self.changing:
+            model.remove(constraint)
+        d.LB, d.UB = region.lower, region.upper
+        senses = np.where(region.equality, "=", ">")
+        self.rows = model.addMConstr(region.rows, d, senses, region.rhs)
+        self.ball_unit = min(region.radius, 1.0)
+        weights, radius = region.mass / self.ball_unit, region.radius / self.ball_unit
+        if region.norm == "l1":
+            self.ball = model.addConstr(weights @ self.magnitude <= radius)
+        else:
+            ball = scipy.sparse.diags_array(weights, format="csr")
+            self.ball = model.addMQConstr(ball, None, "<", radius, d, d)
+        self.changing = [self.rows, self.ball]
+        self.quadratic_ball = region.norm == "l2"
+
+        H = problem.stiffness * self.K + scipy.sparse.diags_array(problem.shift * region.mass)
+        if nonconvex:
+            H = H - problem.well * self.M
+        if problem.low_rank and self.extra:
+            H = self._lift(H, problem, problem.low_rank)
+        elif problem.low_rank:
+            H = H + (problem.low_rank.vectors.T * problem.low_rank.weights) @ problem.low_rank.vectors
+        x = self.x[: H.shape[0]]
+        model.setMObjective(scipy.sparse.csr_array(0.5 * H), problem.linear, 0.0, x, x, d)
+
+    def _lift(self, H: Any, problem: Subproblem, low_rank: LowRank) -> Any:
+        """Write the curvature as a sparse form in (d, z) that Gurobi can see is convex.
+
+        With Q an orthonormal basis of the low-rank part and z = Qᵀd, it is
+        shift |d − Qz|² + zᵀ(shift + C)z, all in the mass inner product.
+        """
+        root = np.sqrt(problem.region.mass)[:, None]
+        Q, R = np.linalg.qr(low_rank.vectors.T / root)
+        coordinates = (root * Q).T
+        z = self.x[self.nodes : self.nodes + len(R)]
+        self.changing.append(self.model.addConstr(coordinates @ self.d == z))
+        corner = 2 * problem.shift * np.eye(len(R)) + (R * low_rank.weights) @ R.T
+        side = -problem.shift * coordinates
+        return scipy.sparse.block_array([[H, side.T], [side, corner]])
+
+    def _local(self) -> Step:
+        model, parameters = self.model, self.model.Params
+        parameters.NonConvex, parameters.Method, parameters.TimeLimit = 0, 2, np.inf
+        parameters.QCPDual = 1
+        for tolerance in TOLERANCES:
+            parameters.BarConvTol = parameters.BarQCPConvTol = tolerance
+            model.reset()
+            model.optimize()
+            if model.Status == self.gp.GRB.OPTIMAL:
+                break
+        else:
+            raise self._refusal()
+        try:
+            ball = self.ball.QCPi if self.quadratic_ball else self.ball.Pi
+            multipliers = np.array(self.rows.Pi, dtype=float)
+        except (self.gp.GurobiError, AttributeError):  # An optimum can come without duals.
+            ball, multipliers = np.nan, np.full(self.rows.shape, np.nan)
+        return Step(np.array(self.d.X), np.nan, -float(ball) / self.ball_unit, multipliers)
+
+    def _global(self, problem: Subproblem, start: Array) -> Step:
+        model, parameters, status = self.model, self.model.Params, self.gp.GRB
+        parameters.NonConvex, parameters.Method, parameters.QCPDual = 2, -1, 0
+        parameters.TimeLimit, parameters.MIPGap = self.time_limit, self.gap
+        parameters.BarConvTol = parameters.BarQCPConvTol = 1e-8
+        model.reset()
+        self.d.Start = start
+        model.optimize()
+        if model.Status == status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if model.Status not in (status.OPTIMAL, status.TIME_LIMIT, status.SUBOPTIMAL):
+            raise self._refusal()
+        if model.IsMIP:
+            bound = model.ObjBound
+        else:  # Gurobi found the problem convex.
+            bound = model.ObjVal if model.Status == status.OPTIMAL else -np.inf
+        usable = model.SolCount and (model.IsMIP or model.Status == status.OPTIMAL)
+        d = np.array(self.d.X) if usable else start
+        return Step(d, np.nan, 0.0, problem.region.rhs, bound if bound > -1e30 else None)
+
+    def _refusal(self) -> SubproblemError:
+        status = self.gp.GRB.Status
+        names = {getattr(status, name): name for name in dir(status) if name.isupper()}
+        return SubproblemError(
+            f"Gurobi ended a subproblem with status {names[self.model.Status]}. "
+            'Set subproblem_solver="petsc".'
+        )
