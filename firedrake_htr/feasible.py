@@ -52,9 +52,10 @@ class FeasibleSet:
     def greyness(self, w: Array) -> float:
         return self.grey_nodes(w) / self.field.nodes
 
-    def is_binary(self, w: Array) -> bool:
-        """Whether w is on its bounds, but for one node that each constraint may need."""
-        return self.grey_nodes(w, 1e-9) <= len(self.rhs)
+    def active(self, w: Array) -> Mask:
+        """The constraints that bind, allowing a binary design part of a layer of nodes to spare."""
+        reach = self.field.ranks.add(np.abs(self.rows) @ (self.upper - self.lower))
+        return self.equality | (-self.around(w).rhs <= self.field.h / self.field.length * reach)
 
     def nearest(self, w: Array) -> Array:
         """The feasible design closest to w in the lumped L² norm."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -45,7 +44,8 @@ class Homotopy:
         """Advance the state by one iteration."""
         options, model = self.options, self.model
         if state.first_predicted is None:
-            state.first_predicted = model.surrogate(state)
+            state.step = self.agree(model.surrogate(state))
+            state.first_predicted = 0.0 - state.step.value
 
         step = self._step(state)  # lines 3-7
         size = self._size(step)
@@ -146,25 +146,31 @@ class Homotopy:
         records = [record for record in state.history if record.level == len(state.levels)]
         first, last = state.first_design, state.point.w
         assert state.first_predicted is not None
+        state.step = self.agree(self.model.surrogate(state))
         state.levels.append(
             Level(
                 eps=state.eps,
                 iterations=len(records),
                 accepted=sum(record.accepted for record in records),
                 first_predicted=state.first_predicted,
-                last_predicted=state.first_predicted if first is None else self.model.surrogate(state),
+                last_predicted=0.0 - state.step.value,
+                multipliers=state.step.multipliers.tolist(),
                 failed=state.blocked,
                 first_design=self.field.function(last if first is None else first),
                 last_design=self.field.function(last),
             )
         )
+        if self.field.resolves(state.eps):
+            state.resolved_dj = state.point.dj
         state.first_predicted, state.first_design, state.blocked = None, None, False
-        state.step = state.step and replace(state.step, d=np.zeros_like(last), ball=0.0)
 
     def _was_last_level(self, state: State) -> bool:
         options, sharp = self.options, self.field.sharp_everywhere
-        binary = self.feasible.is_binary(state.point.w)
-        if options.stop_when_idle and binary and not state.levels[-1].accepted:
+        idle = not state.levels[-1].accepted
+        # Each constraint may need a grey node, or in a symmetric design its mirror images too.
+        spare = len(self.feasible.rhs) * (8 if idle else 1)
+        binary = self.feasible.grey_nodes(state.point.w, 1e-9) <= spare
+        if options.stop_when_idle and binary and idle:
             return True
         if options.eps_min is not None:
             # The tolerance lets eps_min = 8e-3 admit 1/5³, however that rounds.

@@ -28,7 +28,8 @@ def simplices(w: Function) -> tuple[Array, Array]:
     """
     mesh = w.function_space().mesh()
     columns = [*SpatialCoordinate(mesh), w]
-    space = VectorFunctionSpace(mesh, "DG", 1, dim=len(columns), variant="equispaced")
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    space = VectorFunctionSpace(mesh, family, 1, dim=len(columns), variant="equispaced")
     vertices = space.cell_node_map().arity
     values = Function(space).interpolate(as_vector(columns)).dat.data_ro.real
     split = np.array(SPLITS[mesh.topological_dimension, vertices])

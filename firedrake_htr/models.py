@@ -41,9 +41,9 @@ class LinearModel:
     def nonconvex_step(self, state: State) -> Step:
         return self.solver.nonconvex(self.subproblem(state, state.radius))
 
-    def surrogate(self, state: State) -> float:
-        """The predicted reduction of the paper's convex subproblem at Δ⁰."""
-        return 0.0 - self.solver.convex(self.subproblem(state, self.options.delta0)).value
+    def surrogate(self, state: State) -> Step:
+        """The paper's convex step at Δ⁰, whose predicted reduction stands in for stationarity."""
+        return self.solver.convex(self.subproblem(state, self.options.delta0), state.step)
 
     def exhausted(self, state: State, step: Step) -> bool:
         """Whether to end this phase of the level at once. Algorithm 1 waits for the floor."""
@@ -85,8 +85,7 @@ class CurvatureModel(LinearModel):
         """A reduction that is small beside the interface's cost, the one scale j cannot shift."""
         field = self.field
         least = 0.1 * C0 * field.length ** (field.dim - 1)
-        energy = max(field.energy(state.point.w, state.eps), least)
-        return self.options.tol * self.options.gamma * energy
+        return self.options.tol * self.options.gamma * max(field.interface(state.point.w), least)
 
     def _curvature(self, state: State) -> tuple[float, LowRank | None]:
         """The BFGS matrix, unrolled from shift × diag(m) into two vectors for each pair."""

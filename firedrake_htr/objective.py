@@ -1,4 +1,4 @@
-"""The user's functional as a function of nodal arrays. Only this file knows the tape."""
+"""The user's functional as a function of nodal arrays."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from firedrake import Cofunction, ConvergenceError, Function, LinearVariationalSolver
+from firedrake import Cofunction, ConvergenceError, Function
 from firedrake.adjoint import EnsembleReducedFunctional
 from petsc4py import PETSc
-from pyadjoint import ReducedFunctional, set_working_tape
+from pyadjoint import ReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from .parallel import Array, Team
+from .replay import faithful, renew_solvers
 
 #: PETSc's error codes for a zero pivot (two), a floating-point fault, and divergence (two).
 NUMERICAL_FAULTS = {71, 81, 72, 82, 91}
@@ -49,10 +50,6 @@ class Objective:
         self._control = rf.controls[0]
         self._function = Function(self._control.control.function_space())
         self._tape = getattr(self._local, "tape", None)
-        blocks = self._tape.get_blocks() if self._tape else []
-        self._blocks_with_solvers = list(
-            {id(b._ad_solvers): b for b in blocks if hasattr(b, "_ad_solvers")}.values()
-        )
         self._at: Array | None = None
         #: Why the latest failed solve failed.
         self.failure = ""
@@ -81,10 +78,6 @@ class Objective:
     def value(self, w: Array) -> float | None:
         self._at = None
         self._function.dat.data_wo[:] = w
-        for block in self._blocks_with_solvers:
-            # Firedrake renews a constant Jacobian only if this lags the tape's count by exactly
-            # one. A replay that raised, or ran under another working tape, breaks that for good.
-            block._ad_solvers["recompute_count"] = self._tape.recompute_count
         j = self._run("forward", lambda: self.factor * float(self._rf(self._function)))
         if j is not None:
             self._at = w
@@ -128,7 +121,7 @@ class Objective:
             self.times[kind] += time.perf_counter() - began
         self.counts["failed"] += 1
         self._at = None
-        self._renew_solvers()
+        renew_solvers(self._tape)
         return None
 
     @contextmanager
@@ -138,26 +131,13 @@ class Objective:
         if self._local is not self._rf:
             self._rf.local_reduced_functional = _Member(self._local, self._team)
         try:
-            # Solver blocks ask the working tape, not their own, whether their factors are stale.
-            with set_working_tape(self._tape):
+            with faithful(self._tape):
                 yield
         finally:
             # An adjoint solver whose operator holds the control writes into the caller's Function.
             control.dat.data_wo[:] = kept
             if self._local is not self._rf:
                 self._rf.local_reduced_functional = self._local
-
-    def _renew_solvers(self) -> None:
-        """Replace the tape's solver objects, whose iterates and preconditioners may hold NaN."""
-        for block in self._blocks_with_solvers:
-            solvers = block._ad_solvers
-            forward, adjoint = solvers["forward_nlvs"], solvers["adjoint_lvs"]
-            for solver in (forward, adjoint):
-                solver._problem.u.dat.zero()
-            solvers["forward_nlvs"] = type(forward)(forward._problem, **forward._ad_kwargs)
-            solvers["adjoint_lvs"] = LinearVariationalSolver(
-                adjoint._problem, *block.adj_args, **block.adj_kwargs
-            )
 
 
 class _Member:

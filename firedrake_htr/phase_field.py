@@ -45,9 +45,18 @@ class PhaseField:
         self.K.mat.destroy()
         self.M.mat.destroy()
 
+    def resolves(self, eps: float) -> bool:
+        """Whether an interface of this width can move freely, or is pinned to the nodes."""
+        return eps >= 0.6 * self.h
+
     def energy(self, w: Array, eps: float) -> float:
         """E_ε(w), integrated exactly. A lumped well would vanish on every binary vector."""
         return self.ranks.dot(w, 0.5 * eps * (self.K @ w) + self.M @ (1 - w) / eps)
+
+    def interface(self, w: Array) -> float:
+        """The least energy of w over all ε: C0 × perimeter, roughly, at any level."""
+        dot = self.ranks.dot
+        return math.sqrt(max(2 * dot(w, self.K @ w) * dot(w, self.M @ (1 - w)), 0))
 
     def energy_derivative(self, w: Array, eps: float) -> Array:
         return eps * (self.K @ w) + self.M @ (1 - 2 * w) / eps

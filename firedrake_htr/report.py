@@ -6,7 +6,6 @@ import numpy as np
 
 from .feasible import FeasibleSet
 from .level_set import perimeter_and_volume
-from .matrices import FreeSystem
 from .options import Options
 from .phase_field import C0
 from .result import Result, Status
@@ -51,13 +50,15 @@ def measure(
     point, field = state.point, feasible.field
     design = field.function(point.w, "design")
     perimeter, volume = perimeter_and_volume(design)
-    system = FreeSystem(field.K, field.dim)
-    try:
-        residual, multipliers = stationarity(feasible, point.w, point.dj, options.gamma, system)
-    finally:
-        system.close()
-    if multipliers is None:
-        multipliers = state.step.multipliers if state.step else np.full(len(feasible.rhs), np.nan)
+    # Below the finest resolved level the well pins the nodes. The forces need not balance
+    # there, and the KKT conditions hold for a wide range of multipliers.
+    multipliers = state.step.multipliers if state.step else np.full(len(feasible.rhs), np.nan)
+    designs = [(point.w, point.dj)]
+    if state.resolved_dj is not None:
+        level = [level for level in state.levels if field.resolves(level.eps)][-1]
+        multipliers = np.array(level.multipliers)
+        designs.append((level.last_design.dat.data_ro, state.resolved_dj))
+    residuals = stationarity(feasible, designs, options.gamma)
     parameters = options.as_dict()
     if state.done and options.eps_min is None:
         parameters["eps_min"] = state.eps
@@ -70,8 +71,9 @@ def measure(
         volume=volume,
         sharp_objective=sense * (point.j + options.gamma * C0 * perimeter),
         greyness=feasible.greyness(point.w),
-        stationarity=residual,
-        multipliers=multipliers.tolist(),
+        stationarity=residuals[0],
+        resolved_stationarity=residuals[1] if len(residuals) > 1 else None,
+        multipliers=np.where(feasible.active(point.w), multipliers, 0.0).tolist(),
         parameters=parameters,
         counts={},
         times={},

@@ -78,6 +78,8 @@ class Level:
     #: The paper's surrogate of stationarity: the convex subproblem's predicted reduction at Δ⁰.
     first_predicted: float
     last_predicted: float
+    #: The constraints' multipliers at the end of the level.
+    multipliers: list[float]
     #: Whether failed PDE solves, and not stationarity, ended the level.
     failed: bool
     #: The first and last accepted designs; both the incoming one if the level accepted none.
@@ -98,6 +100,7 @@ class Result:
     sharp_objective: float
     greyness: float
     stationarity: float
+    resolved_stationarity: float | None
     multipliers: list[float]
     parameters: dict[str, Any]
     counts: dict[str, int]
@@ -130,6 +133,9 @@ class Result:
 
     def _summary(self) -> dict[str, str]:
         counts, times = self.counts, self.times
+        resolved = ""
+        if self.resolved_stationarity is not None:
+            resolved = f", and {self.resolved_stationarity:.2g} before the mesh pinned the interface"
         rows = {
             "status": f"{self.status}: {self.message}",
             "j": f"{self.j:.6g}",
@@ -137,7 +143,7 @@ class Result:
             "perimeter": f"{self.perimeter:.4g}",
             "volume": f"{self.volume:.4g}",
             "grey nodes": f"{self.greyness:.2%}",
-            "stationarity": f"{self.stationarity:.2g} (0 is stationary, 1 is far from it)",
+            "stationarity": f"{self.stationarity:.2g} on a scale from 0 to 1{resolved}",
             "multipliers": ", ".join(f"{value:.4g}" for value in self.multipliers),
             "iterations": f"{counts['iterations']}, of which {counts['accepted']} accepted",
             "PDE solves": f"{counts['forward']} forward + {counts['adjoint']} adjoint",

@@ -38,6 +38,8 @@ class State:
     #: Steps s and the changes y of the derivative along them, oldest first.
     pairs: list[tuple[Array, Array]] = field(default_factory=list)
 
+    #: j's derivative at the end of the latest level whose ε the mesh resolves.
+    resolved_dj: Array | None = None
     first_predicted: float | None = None
     first_design: Array | None = None
     levels: list[Level] = field(default_factory=list)

@@ -29,6 +29,7 @@ SCALARS = (
     *("eps", "radius", "floor", "kappa", "convex", "done"),
     *("rejected_j", "blocked", "first_predicted"),
 )
+OPTIONAL_VECTORS = ("first_design", "resolved_dj")
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,9 @@ class Checkpoint:
         vectors = {"w": state.point.w, "dj": state.point.dj, **self._limits()}
         if step:
             vectors["step"] = step.d
-        if state.first_design is not None:
-            vectors["first_design"] = state.first_design
+        for name in OPTIONAL_VECTORS:
+            if getattr(state, name) is not None:
+                vectors[name] = getattr(state, name)
         for k, (s, y) in enumerate(state.pairs):
             vectors[f"s{k}"], vectors[f"y{k}"] = s, y
         for k, level in enumerate(state.levels):
@@ -99,7 +101,8 @@ class Checkpoint:
         if header["step"]:
             value, ball, multipliers, bound = header["step"]
             state.step = Step(vectors["step"], value, ball, np.array(multipliers), bound)
-        state.first_design = vectors.get("first_design")
+        for name in OPTIONAL_VECTORS:
+            setattr(state, name, vectors.get(name))
         state.pairs = [(vectors[f"s{k}"], vectors[f"y{k}"]) for k in range(header["pairs"])]
         state.history = [Iteration(**numbers) for numbers in header["history"]]
         state.levels = [

@@ -13,9 +13,10 @@ import numpy as np
 from firedrake import Cofunction, Function, conditional, dx
 from firedrake.adjoint import Control, ReducedFunctional, stop_annotating
 from mpi4py import MPI
+from ufl.classes import Condition
 
 from ..parallel import Array
-from .taping import own_tape
+from .taping import SelfContainedFunctional, own_tape
 from .wave import Wave, taped_misfit
 from .wave_block import Stepper, block_misfit
 
@@ -96,7 +97,7 @@ def acoustic_lens(
 
         def expression(given: Any, *more: Any) -> Any:
             value = given(x, y, *more) if callable(given) else given
-            if isinstance(value, fd.ufl.classes.Condition):
+            if isinstance(value, Condition):
                 return conditional(value, 1.0, 0.0)
             return fd.Constant(value) if isinstance(value, numbers.Real) else value
 
@@ -131,7 +132,7 @@ def acoustic_lens(
         if schedule is not None:
             tape.enable_checkpointing(schedule)
         j = block_misfit(stepper, w, u_d) if fast else taped_misfit(wave, w, _functions(space, u_d))
-        rf = ReducedFunctional(j, Control(w))
+        rf = SelfContainedFunctional(j, Control(w))
     options = {
         **{"gamma": 7.5e-6, "eps0": 1.0, "eps_factor": 5.0, "stop_when_idle": True},
         **{"delta0": 1.5, "delta_min": 1.14e-5, "rho": 1e-4, "kappa0": 1e-8},

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
-from pyadjoint import Tape, continue_annotation, set_working_tape, stop_annotating
+from pyadjoint import ReducedFunctional, Tape, continue_annotation, set_working_tape, stop_annotating
+
+from ..replay import faithful
 
 
 @contextmanager
@@ -14,3 +17,15 @@ def own_tape() -> Iterator[Tape]:
     with stop_annotating(), set_working_tape() as tape:
         continue_annotation()
         yield tape
+
+
+class SelfContainedFunctional(ReducedFunctional):
+    """A functional that is right whichever tape is the working one."""
+
+    def __call__(self, values: Any) -> Any:
+        with faithful(self.tape):
+            return super().__call__(values)
+
+    def derivative(self, *arguments: Any, **keywords: Any) -> Any:
+        with faithful(self.tape):
+            return super().derivative(*arguments, **keywords)

@@ -10,12 +10,12 @@ import scipy.sparse
 
 from ..matrices import LowRank
 from ..parallel import Array
-from .interface import Step, Subproblem, SubproblemError, SubproblemSolver
+from .interface import Region, Step, Subproblem, SubproblemError, SubproblemSolver
 
 #: Up to this many nodes, a dense Hessian is cheaper than variables for its low-rank part.
 DENSE_UP_TO = 400
-#: The barrier method's tolerances, from the one we want to the loosest that we accept.
-TOLERANCES = (1e-12, 1e-10, 1e-8, 1e-6)
+#: The barrier method's tolerances, from the tightest it reaches to the loosest that we accept.
+TOLERANCES = (1e-10, 1e-8, 1e-6)
 
 
 class GurobiUnavailable(RuntimeError):
@@ -145,7 +145,16 @@ class _Session:
         """Solve the convex problem or, given a feasible start, the non-convex one."""
         try:
             self._update(problem, start is not None)
-            return self._local() if start is None else self._global(problem, start)
+            if start is None and (step := self._local(relaxed=True)):
+                # Without the ball it is a plain QP, which is much faster and more accurate.
+                size = np.abs(step.d) if problem.region.norm == "l1" else step.d**2
+                if problem.region.mass @ size <= problem.region.radius:
+                    return step
+            self._add_ball(problem.region)
+            step = self._local(relaxed=False) if start is None else self._global(problem, start)
+            if step is None:
+                raise self._refusal()
+            return step
         except self.gp.GurobiError as error:
             raise SubproblemError(
                 f'Gurobi failed on a subproblem: {error}. Set subproblem_solver="petsc".'
@@ -158,15 +167,7 @@ class _Session:
         d.LB, d.UB = region.lower, region.upper
         senses = np.where(region.equality, "=", ">")
         self.rows = model.addMConstr(region.rows, d, senses, region.rhs)
-        self.ball_unit = min(region.radius, 1.0)
-        weights, radius = region.mass / self.ball_unit, region.radius / self.ball_unit
-        if region.norm == "l1":
-            self.ball = model.addConstr(weights @ self.magnitude <= radius)
-        else:
-            ball = scipy.sparse.diags_array(weights, format="csr")
-            self.ball = model.addMQConstr(ball, None, "<", radius, d, d)
-        self.changing = [self.rows, self.ball]
-        self.quadratic_ball = region.norm == "l2"
+        self.changing = [self.rows]
 
         H = problem.stiffness * self.K + scipy.sparse.diags_array(problem.shift * region.mass)
         if nonconvex:
@@ -177,6 +178,16 @@ class _Session:
             H = H + (problem.low_rank.vectors.T * problem.low_rank.weights) @ problem.low_rank.vectors
         x = self.x[: H.shape[0]]
         model.setMObjective(scipy.sparse.csr_array(0.5 * H), problem.linear, 0.0, x, x, d)
+
+    def _add_ball(self, region: Region) -> None:
+        self.ball_unit, self.quadratic_ball = min(region.radius, 1.0), region.norm == "l2"
+        weights, radius = region.mass / self.ball_unit, region.radius / self.ball_unit
+        if self.quadratic_ball:
+            ball = scipy.sparse.diags_array(weights, format="csr")
+            self.ball = self.model.addMQConstr(ball, None, "<", radius, self.d, self.d)
+        else:
+            self.ball = self.model.addConstr(weights @ self.magnitude <= radius)
+        self.changing.append(self.ball)
 
     def _lift(self, H: Any, problem: Subproblem, low_rank: LowRank) -> Any:
         """Write the curvature as a sparse form in (d, z) that Gurobi can see is convex.
@@ -193,26 +204,29 @@ class _Session:
         side = -problem.shift * coordinates
         return scipy.sparse.block_array([[H, side.T], [side, corner]])
 
-    def _local(self) -> Step:
+    def _local(self, relaxed: bool) -> Step | None:
         model, parameters = self.model, self.model.Params
         parameters.NonConvex, parameters.Method, parameters.TimeLimit = 0, 2, np.inf
         parameters.QCPDual = 1
         for tolerance in TOLERANCES:
-            parameters.BarConvTol = parameters.BarQCPConvTol = tolerance
+            parameters.BarConvTol, parameters.BarQCPConvTol = 1e-2 * tolerance, tolerance
             model.reset()
             model.optimize()
             if model.Status == self.gp.GRB.OPTIMAL:
                 break
         else:
-            raise self._refusal()
+            return None
         try:
-            ball = self.ball.QCPi if self.quadratic_ball else self.ball.Pi
+            ball = 0.0
+            if not relaxed:
+                ball = -float(self.ball.QCPi if self.quadratic_ball else self.ball.Pi)
+                ball /= self.ball_unit
             multipliers = np.array(self.rows.Pi, dtype=float)
         except (self.gp.GurobiError, AttributeError):  # An optimum can come without duals.
             ball, multipliers = np.nan, np.full(self.rows.shape, np.nan)
-        return Step(np.array(self.d.X), np.nan, -float(ball) / self.ball_unit, multipliers)
+        return Step(np.array(self.d.X), np.nan, ball, multipliers)
 
-    def _global(self, problem: Subproblem, start: Array) -> Step:
+    def _global(self, problem: Subproblem, start: Array) -> Step | None:
         model, parameters, status = self.model, self.model.Params, self.gp.GRB
         parameters.NonConvex, parameters.Method, parameters.QCPDual = 2, -1, 0
         parameters.TimeLimit, parameters.MIPGap = self.time_limit, self.gap
@@ -220,10 +234,8 @@ class _Session:
         model.reset()
         self.d.Start = start
         model.optimize()
-        if model.Status == status.INTERRUPTED:
-            raise KeyboardInterrupt
-        if model.Status not in (status.OPTIMAL, status.TIME_LIMIT, status.SUBOPTIMAL):
-            raise self._refusal()
+        if model.Status not in (status.OPTIMAL, status.TIME_LIMIT, status.INTERRUPTED):
+            return None
         if model.IsMIP:
             bound = model.ObjBound
         else:  # Gurobi found the problem convex.
