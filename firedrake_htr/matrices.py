@@ -15,10 +15,12 @@ from petsctools import OptionsManager
 from .parallel import Array, Mask, Ranks
 
 #: Unknowns above which multigrid beats a factorisation, by dimension; see docs/cluster.md.
-MULTIGRID_FROM = {1: np.inf, 2: np.inf, 3: 20_000}
-#: Unknowns below which PETSc's own Cholesky beats a supernodal one.
-SMALL = 1500
+MULTIGRID_FROM = {1: np.inf, 2: 100_000, 3: 5_000}
 
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
+MUMPS = {**CHOLESKY, "pc_factor_mat_solver_type": "mumps"}
+# Each factor serves many solves, so simplicial factors pay for longer than CHOLMOD assumes.
+CHOLMOD = {**CHOLESKY, "pc_factor_mat_solver_type": "cholmod", "mat_cholmod_supernodal_switch": 80}
 MULTIGRID = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-7,
@@ -79,14 +81,13 @@ class FreeSystem:
     def __init__(
         self, stiffness: Matrix, dim: int, solver_parameters: Mapping[str, Any] | None = None
     ) -> None:
-        self._K, self._ranks, self._dim = stiffness, stiffness.ranks, dim
+        self._K, self._ranks, self._multigrid_from = stiffness, stiffness.ranks, MULTIGRID_FROM[dim]
         self._parameters = solver_parameters
         self._solvers: dict[str, tuple[PETSc.KSP, OptionsManager]] = {}
         self._free: Mask | None = None
         self._owned: list[Any] = []
         self._low_rank: LowRank | None = None
         self.direct = True
-        self.factorisations = 0
 
     def holds(self, free: Mask) -> bool:
         """Whether the last `factorise` was for these nodes."""
@@ -98,7 +99,7 @@ class FreeSystem:
         """Prepare for solves. `diagonal` and `low_rank` live on all nodes."""
         if not self.holds(free):
             self._select(free)
-        self.factorisations += 1
+        self._system = (free, alpha, diagonal, low_rank)
         self._block.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._matrix.scale(alpha)
         self._b.array_w[:] = diagonal[free]
@@ -119,7 +120,15 @@ class FreeSystem:
 
     def solve(self, rhs: Array) -> Array:
         """Solve for each row of `rhs`, which lives on the free nodes."""
-        x = self._apply(rhs)
+        try:
+            x = self._apply(rhs)
+        except LinearSolveError:
+            if self.direct or self._parameters is not None:
+                raise
+            self._multigrid_from = np.inf  # Multigrid does not suit this mesh.
+            self._release()
+            self.factorise(*self._system)
+            x = self._apply(rhs)
         if self._low_rank and self.direct:
             overlap = self._ranks.add(self._low_rank.vectors @ x.T)
             weights = scipy.linalg.lu_solve(self._capacitance, overlap, check_finite=False)
@@ -165,21 +174,12 @@ class FreeSystem:
     def _solver(self, size: int) -> tuple[PETSc.KSP, OptionsManager]:
         if self._parameters is not None:
             kind, parameters = "user", {"ksp_type": "cg", "ksp_rtol": 1e-10, **self._parameters}
-        elif size > MULTIGRID_FROM[self._dim]:
+        elif size > self._multigrid_from:
             kind, parameters = "multigrid", MULTIGRID
+        elif self._ranks.serial and PETSc.Sys.hasExternalPackage("cholmod"):
+            kind, parameters = "direct", CHOLMOD
         else:
-            kind = "mumps"
-            if self._ranks.serial and size < SMALL:
-                kind = "petsc"
-            elif self._ranks.serial and PETSc.Sys.hasExternalPackage("suitesparse"):
-                kind = "cholmod"
-            parameters = {
-                "ksp_type": "preonly",
-                "pc_type": "cholesky",
-                "pc_factor_mat_solver_type": kind,
-            }
-            if kind == "petsc":
-                parameters["pc_factor_mat_ordering_type"] = "nd"
+            kind, parameters = "direct", MUMPS
         if kind not in self._solvers:
             ksp = PETSc.KSP().create(self._K.mat.comm)
             options = OptionsManager(parameters, options_prefix=None, default_prefix="htr")

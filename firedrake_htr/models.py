@@ -26,10 +26,18 @@ class LinearModel:
 
     def subproblem(self, state: State, radius: float) -> Subproblem:
         field, gamma, w = self.field, self.options.gamma, state.point.w
+        region = self.feasible.around(w, self.options.norm, radius)
+        resolved = [level for level in state.levels if field.resolves(level.eps)]
+        if resolved and state.convex and not field.resolves(state.eps):
+            # Sharpening drops grey nodes, and pinned nodes cannot come back: hold on to a budget
+            # that was binding, or part of it would go unused.
+            tight = np.abs(region.rhs) <= 1e6 * region.tolerance
+            held = tight & (np.array(resolved[-1].multipliers) > 0)
+            region = replace(region, equality=region.equality | held)
         return Subproblem(
             field.K,
             field.M,
-            self.feasible.around(w, self.options.norm, radius),
+            region,
             linear=state.point.dj + gamma * field.energy_derivative(w, state.eps),
             stiffness=gamma * state.eps,
             well=2 * gamma / state.eps,

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.optimize
 import scipy.sparse
-from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
 
 from ..parallel import Array, Mask
 
@@ -78,7 +78,30 @@ class Lagrangian:
                 break
         proved = [value - at[0] * radius for at, value, valid in self._cuts if valid]
         chosen = [self._points[i] for i in np.argsort(-shares) if shares[i] > 1e-9]
+        if not len(self.rhs):
+            chosen.append(self._packed(radius))
         return np.array(chosen), max(proved, default=None)
+
+    def _packed(self, radius: float) -> Array:
+        """The best labelling that fits, plus separate patches from those that do not."""
+        planes = np.array(self._planes)
+        fits = planes[:, 1] <= radius
+        d = self._points[np.where(fits, planes[:, 0], np.inf).argmin()]
+        for index in np.argsort(planes[:, 1])[fits.sum() :]:
+            other = self._points[index]
+            change = other - d
+            nodes = np.flatnonzero(change)
+            count, patch = connected_components(self.Q[nodes][:, nodes], directed=False)
+            slopes = self.linear + self.Q @ (d + 0.5 * change)
+            gains = np.bincount(patch, (slopes * change)[nodes])
+            sizes = np.bincount(patch, (self._size(other) - self._size(d))[nodes])
+            room, taken = radius - self._size(d).sum(), np.zeros(count, dtype=bool)
+            for k in np.argsort(gains / np.maximum(sizes, 1e-9)):
+                if gains[k] < 0 and sizes[k] <= room:
+                    room, taken[k] = room - sizes[k], True
+            d = d.copy()
+            d[nodes[taken[patch]]] = other[nodes[taken[patch]]]
+        return d
 
     def _top(self, radius: float) -> tuple[Array, float, Array]:
         """The highest point under all the planes, and each plane's share in it."""

@@ -1,0 +1,78 @@
+"""Running the solver quietly, and writing tables into the docs."""
+
+import json
+import os
+import re
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+from pyadjoint import MinimizationProblem
+
+from firedrake_htr import HomotopyTrustRegionSolver
+
+ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs"
+
+
+def run(rf, options=(), callback=None, **problem):
+    """The result of a silent run on PETSc."""
+    options = {"verbose": False, "subproblem_solver": "petsc", **dict(options)}
+    solver = HomotopyTrustRegionSolver(MinimizationProblem(rf, **problem), options, callback)
+    solver.solve()
+    return solver.result
+
+
+def with_curvature(options):
+    """The paper's options, with the default model and its own floor on the radius."""
+    return {**options, "model": "lbfgs", "delta_min": None}
+
+
+def solves(result):
+    return result.counts["forward"] + result.counts["adjoint"]
+
+
+def time_in_j(result):
+    return result.times["forward"] + result.times["adjoint"]
+
+
+def peak_memory():
+    """This process's peak resident memory in MiB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def resident_memory():
+    """This process's resident memory now, in MiB."""
+    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+
+
+def in_new_process(function, *arguments, ranks=1):
+    """Call a benchmark's function on fresh ranks, so that peak memory is its own."""
+    module = sys.modules[function.__module__].__spec__.name
+    code = (
+        f"import json; from mpi4py import MPI; from {module} import {function.__name__} as f; "
+        f"found = f(*{arguments!r}); MPI.COMM_WORLD.rank or print('\\n' + json.dumps(found))"
+    )
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-c", code]
+    # The environment that Python started with: MPI_Init adds variables that break a nested launch.
+    done = subprocess.run(command, cwd=ROOT, env=dict(os.environ), stdout=subprocess.PIPE, text=True, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def publish(name, rows, quick):
+    """Print a table and, after a full run, put it between its markers in the docs."""
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    table = "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
+    print(f"\n{name}\n{table}\n", flush=True)
+    if quick:
+        return
+    block = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    (page,) = [page for page in DOCS.glob("*.md") if block.search(page.read_text())]
+    page.write_text(block.sub(lambda found: f"{found[1]}{table}\n{found[2]}", page.read_text()))
+
+
+def _cell(value):
+    if isinstance(value, float):
+        return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:.3g}"
+    return str(value)

@@ -1,0 +1,106 @@
+"""Small problems, written as a user would, most with an answer known on paper."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import scipy.spatial
+from firedrake import *  # noqa: F403
+from firedrake.adjoint import *  # noqa: F403
+from firedrake.mesh import plex_from_cell_list
+
+from firedrake_htr import HomotopyTrustRegionSolver
+
+QUIET = {"verbose": False, "subproblem_solver": "petsc"}
+
+
+def optimise(rf, callback=None, bounds=None, constraints=None, **options):
+    problem = MinimizationProblem(rf, bounds=bounds, constraints=constraints)
+    solver = HomotopyTrustRegionSolver(problem, {**QUIET, **options}, callback)
+    solver.solve()
+    return solver.result
+
+
+def taped(functional, w, **keywords):
+    """Record functional(w) on the working tape."""
+    continue_annotation()
+    rf = ReducedFunctional(functional(w), Control(w), **keywords)
+    pause_annotation()
+    return rf
+
+
+def control_on(mesh, start=0.5):
+    return Function(FunctionSpace(mesh, "CG", 1)).assign(start)
+
+
+def distance(mesh, centre=0.5):
+    offset = SpatialCoordinate(mesh) - Constant([centre] * mesh.geometric_dimension)
+    return sqrt(dot(offset, offset))
+
+
+def ball_problem(mesh, radius=0.35, **keywords):
+    """j = ∫ (r − radius) w. In d dimensions the optimal R has R − radius + γC0 (d − 1)/R = 0."""
+    w = control_on(mesh)
+    return taped(lambda w: assemble((distance(mesh) - radius) * w * dx(degree=3)), w, **keywords)
+
+
+def unstructured_square(n, seed=0):
+    """A Delaunay mesh of jittered points, with many obtuse cells."""
+    grid = np.stack(np.meshgrid(*[np.linspace(0, 1, n + 1)] * 2), -1).reshape(-1, 2)
+    jitter = np.random.default_rng(seed).uniform(-0.4, 0.4, grid.shape) / n
+    points = grid + jitter * ((grid > 0) & (grid < 1))
+    cells = scipy.spatial.Delaunay(points).simplices
+    return Mesh(plex_from_cell_list(2, cells, points, COMM_WORLD))
+
+
+def deblurring(mesh, size=1.0, weight=1.0, blur=0.04, start=0.5, **keywords):
+    """Recover a disc and a bar from their blurred image. The solver has a constant Jacobian."""
+    w = control_on(mesh, start)
+    V = w.function_space()
+    x, y = SpatialCoordinate(mesh) / size
+    disc, bar = (x - 0.3) ** 2 + (y - 0.62) ** 2 < 0.04, And(abs(x - 0.72) < 0.11, abs(y - 0.4) < 0.27)
+    truth = Function(V).interpolate(conditional(Or(disc, bar), 1, 0))
+    u, v, trial = Function(V), TestFunction(V), TrialFunction(V)
+    a = (Constant(blur * size) ** 2 * inner(grad(trial), grad(v)) + trial * v) * dx
+    image = Function(V)
+    solve(a == truth * v * dx, image)
+    solver = LinearVariationalSolver(LinearVariationalProblem(a, w * v * dx, u, constant_jacobian=True))
+
+    def misfit(_):
+        solver.solve()
+        return weight * assemble((u - image) ** 2 * dx)
+
+    return SimpleNamespace(rf=taped(misfit, w, **keywords), w=w, truth=truth)
+
+
+def conduction(mesh, start=0.4, **keywords):
+    """A heat sink. The control is in the operator of a solver object with a constant Jacobian."""
+    w = control_on(mesh, start)
+    V = w.function_space()
+    T, v = Function(V), TestFunction(V)
+    a = (0.01 + 0.99 * w**3) * inner(grad(TrialFunction(V)), grad(v)) * dx
+    bc = DirichletBC(V, 0, 1)
+    solver = LinearVariationalSolver(LinearVariationalProblem(a, v * dx, T, bc, constant_jacobian=True))
+
+    def compliance(_):
+        solver.solve()
+        return assemble(T * dx)
+
+    def fresh(design):
+        """j without the tape."""
+        state = Function(V)
+        solve(replace(a, {w: design}) == v * dx, state, bc)
+        return assemble(state * dx)
+
+    rf = taped(compliance, w, **keywords)
+    budget = UFLInequalityConstraint((0.4 - w) * dx, rf.controls[0])
+    return SimpleNamespace(rf=rf, w=w, fresh=fresh, budget=budget)
+
+
+def mismatch(a, b):
+    """The largest nodal difference of two Functions on like meshes, however they are spread."""
+    tables = []
+    for f in (a, b):
+        x = f.function_space().mesh().coordinates.dat.data_ro.reshape(len(f.dat.data_ro), -1)
+        table = np.vstack(f.comm.allgather(np.column_stack([x.round(9), f.dat.data_ro])))
+        tables.append(table[np.lexsort(table[:, :-1].T), -1])
+    return np.abs(tables[0] - tables[1]).max()
