@@ -29,4 +29,6 @@ def clarabel_solver(problem, tolerance=1e-11):
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-    return clarabel.DefaultSolver(sp.csc_matrix(sp.triu(H)), c, sp.csc_matrix(A), b, cones, settings)
+    return clarabel.DefaultSolver(
+        sp.csc_matrix(sp.triu(H)), c, sp.csc_matrix(A), b, cones, settings
+    )

@@ -14,6 +14,7 @@ from firedrake_htr import HomotopyTrustRegionSolver
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
+OUTPUT = Path("output")
 
 
 def run(rf, options=(), callback=None, **problem):
@@ -56,7 +57,9 @@ def in_new_process(function, *arguments, ranks=1):
     )
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-c", code]
     # The environment that Python started with: MPI_Init adds variables that break a nested launch.
-    done = subprocess.run(command, cwd=ROOT, env=dict(os.environ), stdout=subprocess.PIPE, text=True, check=True)
+    done = subprocess.run(
+        command, cwd=ROOT, env=dict(os.environ), stdout=subprocess.PIPE, text=True, check=True
+    )
     return json.loads(done.stdout.splitlines()[-1])
 
 
@@ -70,6 +73,13 @@ def publish(name, rows, quick):
     block = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
     (page,) = [page for page in DOCS.glob("*.md") if block.search(page.read_text())]
     page.write_text(block.sub(lambda found: f"{found[1]}{table}\n{found[2]}", page.read_text()))
+
+
+def picture(name, quick):
+    """Where a picture goes: into the docs after a full run."""
+    folder = OUTPUT if quick else DOCS / "images"
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
 
 
 def _cell(value):

@@ -78,7 +78,9 @@ def compare(title, build):
         yield row(method, result.design.dat.data_ro, solves(result), result.times["total"])
     peers = peer_methods.CONSTRAINED if problem.budget else peer_methods.UNCONSTRAINED
     for method, minimise in peers.items():
-        objective = peer_methods.PhaseFieldObjective(problem.rf, feasible, gamma, default.parameters["tol"])
+        objective = peer_methods.PhaseFieldObjective(
+            problem.rf, feasible, gamma, default.parameters["tol"]
+        )
         w, began = feasible.nearest(start.dat.data_ro.copy()), time.perf_counter()
         for eps in widths:
             objective.begin_level(w, eps)

@@ -24,7 +24,9 @@ profile = sum(max_value(1 - (12 * (y - centre)) ** 2, 0) for centre in (0.25, 0.
 ports = DirichletBC(Z.sub(0), as_vector([profile, 0]), "on_boundary")
 drag = 2.5e4 * 0.01 * (1 - w) / (w + 0.01)
 # A trace of compressibility fixes the pressure's constant.
-F = (drag * dot(u, v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u) - 1e-8 * p * q) * dx(degree=6)
+F = (drag * dot(u, v) + inner(grad(u), grad(v)) - p * div(v) - q * div(u) - 1e-8 * p * q) * dx(
+    degree=6
+)
 
 continue_annotation()
 solve(F == 0, state, bcs=ports)

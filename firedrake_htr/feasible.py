@@ -103,5 +103,7 @@ def _dual_projection(problem: Subproblem) -> Step:
     corner = np.where(multipliers @ region.rows > 0, region.upper, region.lower)
     if multipliers @ region.slack(corner) < -100 * np.abs(multipliers) @ region.tolerance:
         involved = np.flatnonzero(np.abs(found.x) > 1e-3 * np.abs(found.x).max())
-        raise ValueError(CONTRADICTION.format(which=f" (number {', '.join(map(str, involved + 1))})"))
+        raise ValueError(
+            CONTRADICTION.format(which=f" (number {', '.join(map(str, involved + 1))})")
+        )
     return Step(step(multipliers), np.nan, 0.0, multipliers)

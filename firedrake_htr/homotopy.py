@@ -15,7 +15,7 @@ from .state import Point, State
 from .subproblems.interface import Step
 
 #: Without `eps_min`, a design that stays grey gets levels down to this share of the sharp width.
-DEEPEST = 1e-3
+DEEPEST = 1e-5
 
 
 class Functional(Protocol):
@@ -122,7 +122,9 @@ class Homotopy:
         gap = None
         if step.bound is not None:
             # The floor keeps the gap of a zero step with a bound of zero, to rounding, at zero.
-            scale = max(abs(step.bound), 1e-4 * self.options.gamma * self.field.energy(point.w, state.eps))
+            scale = max(
+                abs(step.bound), 1e-4 * self.options.gamma * self.field.energy(point.w, state.eps)
+            )
             gap = (step.value - step.bound) / scale if scale else 0.0
         return Iteration(
             number=len(state.history) + 1,

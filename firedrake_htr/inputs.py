@@ -113,7 +113,9 @@ def feasible_set(
         rows.append(jacobian)
         rhs.extend(-offset)
         equality.extend([isinstance(constraint, EqualityConstraint)] * len(offset))
-    return FeasibleSet(field, lower, upper, np.vstack(rows), np.array(rhs), np.array(equality, bool))
+    return FeasibleSet(
+        field, lower, upper, np.vstack(rows), np.array(rhs), np.array(equality, bool)
+    )
 
 
 def _is_sequence(value: Any) -> bool:

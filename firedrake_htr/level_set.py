@@ -65,7 +65,9 @@ def _staircase(grid: Array) -> list[Array]:
     """Triangulate polytopes that are products of two simplices: one simplex for each path."""
     rows, columns = grid.shape[1:3]
     steps = np.arange(rows + columns - 1)
-    paths = (np.cumsum(np.isin(steps, down)) for down in itertools.combinations(steps[1:], rows - 1))
+    paths = (
+        np.cumsum(np.isin(steps, down)) for down in itertools.combinations(steps[1:], rows - 1)
+    )
     return [grid[:, row, steps - row] for row in paths]
 
 

@@ -101,7 +101,10 @@ class CurvatureModel(LinearModel):
             return 0.0, None
         ranks, mass = self.field.ranks, self.field.mass
         s, y = state.pairs[-1]
-        shift = ranks.dot(s, y) / ranks.dot(s, mass * s)
+        # The usual choice, the larger of these two curvatures, is far too stiff for a smoothing
+        # PDE. The smaller alone lets steps overshoot where j is stiff, as a compliance is.
+        along = ranks.dot(s, y)
+        shift = (along / ranks.dot(s, mass * s)) ** 0.75 * (ranks.dot(y, y / mass) / along) ** 0.25
         vectors = np.empty((2 * len(state.pairs), len(mass)))
         weights = np.tile([1.0, -1.0], len(state.pairs))
         for k, (s, y) in enumerate(state.pairs):

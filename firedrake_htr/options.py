@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 #: γ, when it is not given, is this share of j's variation per cross-section of the domain.
-GAMMA_SHARE = 3e-3
+GAMMA_SHARE = 2e-3
 
 #: Options of other optimisers, and what to write instead.
 HABITS = {
@@ -84,7 +84,7 @@ class Options:
 
     gamma: float = _number(None)
     eps0: float = _number(None)
-    eps_factor: float = _number(5.0, above=1)
+    eps_factor: float = _number(None, above=1)
     eps_min: float | None = _number(None)
     delta0: float = _number(None)
     delta_min: float = _number(None)
@@ -93,7 +93,7 @@ class Options:
     norm: str = _choice("l2", "l1")
     model: str = _choice("lbfgs", "linear")
     memory: int = _count(10, least=1)
-    tol: float = _number(1e-3)
+    tol: float = _number(5e-3)
     nonconvex: bool = _flag(False)
     nonconvex_gap: float = _number(0.01, below=1, closed=True)
     nonconvex_time_limit: float = _number(10.0)
@@ -145,15 +145,23 @@ class Options:
 
     def resolved(self, volume: float, dim: int, sharp_eps: float) -> Options:
         """Take the widths from the mesh and the radii from the volume."""
-        eps0 = self.eps0
+        # A model with curvature crosses a level in few solves, and gains from gentle sharpening.
+        gentle = self.model == "lbfgs" and self.eps0 is None
+        eps0, factor = self.eps0, self.eps_factor or (2.0 if gentle else 5.0)
         if eps0 is None:
             # Count up from the last level, so that the mesh sees the same widths at any size.
             last = self.eps_min or sharp_eps
-            levels = math.log(0.5 * volume ** (1 / dim) / last, self.eps_factor)
-            eps0 = last * self.eps_factor ** max(round(levels), 0)
+            levels = math.log(0.5 * volume ** (1 / dim) / last, factor)
+            eps0 = last * factor ** max(round(levels), 0)
         delta0 = self.delta0 or volume / 4
         floor = 2.44e-4 if self.model == "linear" or self.nonconvex else 1e-6
-        options = replace(self, eps0=eps0, delta0=delta0, delta_min=self.delta_min or floor * delta0)
+        options = replace(
+            self,
+            eps0=eps0,
+            eps_factor=factor,
+            delta0=delta0,
+            delta_min=self.delta_min or floor * delta0,
+        )
         _refuse(options._disorder())
         return options
 

@@ -67,18 +67,22 @@ def design(
 
 
 def levels(result: Result, path: PathLike = None) -> Figure | None:
-    """The first (above) and last (below) accepted design of each level that accepted a step."""
-    shown = [level for level in result.levels if level.accepted]
-    panels = [(_gathered(level.first_design), f"ε = {level.eps:.2g}, first") for level in shown]
-    panels += [(_gathered(level.last_design), f"ε = {level.eps:.2g}, last") for level in shown]
-    panels = panels or [(_gathered(result.design), "no finished level took a step")]
+    """The first and last accepted design, side by side, of each level that accepted a step."""
+    panels = [
+        (_gathered(w), f"ε = {level.eps:.2g}, {which}")
+        for level in result.levels
+        if level.accepted
+        for which, w in (("first", level.first_design), ("last", level.last_design))
+    ] or [(_gathered(result.design), "no finished level took a step")]
 
     def draw() -> Figure:
-        grid = _grid(panels[0][0], min(2, len(panels)), max(1, len(shown)), 2.4)
-        for axes, (cells, title) in zip(grid, panels, strict=True):
+        columns = min(len(panels), 4 if len(panels) <= 8 else 6)
+        grid = _grid(panels[0][0], math.ceil(len(panels) / columns), columns, 2.2)
+        for axes, (cells, title) in zip(grid, panels, strict=False):
             _draw(axes, cells, title)
-            axes.set_axis_on()
             axes.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)
+        for axes in grid[len(panels) :]:
+            axes.remove()
         return grid[0].figure
 
     return _finish(result.design, draw, path)

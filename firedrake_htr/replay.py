@@ -64,7 +64,11 @@ def _keeping_step_inputs(tape: Tape) -> Iterator[None]:
 
     def keeping(action: Any, *arguments: Any, **keywords: Any) -> None:
         inputs = {}
-        if isinstance(action, Forward) and action.write_adj_deps and action.storage == StorageType.WORK:
+        if (
+            isinstance(action, Forward)
+            and action.write_adj_deps
+            and action.storage == StorageType.WORK
+        ):
             inputs = {v: v.checkpoint for v in tape.timesteps[action.n0].checkpointable_state}
         process(action, *arguments, **keywords)
         for variable, checkpoint in inputs.items():

@@ -135,7 +135,9 @@ class Result:
         counts, times = self.counts, self.times
         resolved = ""
         if self.resolved_stationarity is not None:
-            resolved = f", and {self.resolved_stationarity:.2g} before the mesh pinned the interface"
+            resolved = (
+                f", and {self.resolved_stationarity:.2g} before the mesh pinned the interface"
+            )
         rows = {
             "status": f"{self.status}: {self.message}",
             "j": f"{self.j:.6g}",

@@ -56,7 +56,9 @@ class Run:
             self.solver, self.reason = choose(template, field.dim, options)
             resources.enter_context(closing(self.solver))
             if given.checkpoint:
-                self.checkpoint = Checkpoint(given.checkpoint, given, feasible, fingerprint, j.factor)
+                self.checkpoint = Checkpoint(
+                    given.checkpoint, given, feasible, fingerprint, j.factor
+                )
                 saved = self.checkpoint.load()
             if given.paraview and team.members.root:
                 self.series = Series(given.paraview, field, append=saved is not None)
@@ -103,7 +105,9 @@ class Run:
     def result(self, status: Status, message: str) -> Result:
         if self.moved:
             message += " (The infeasible start was moved to the feasible set.)"
-        result = report.measure(self.state, self.feasible, self.options, self.j.sense, status, message)
+        result = report.measure(
+            self.state, self.feasible, self.options, self.j.sense, status, message
+        )
         result.parameters["subproblem_solver"] = self.solver.name
         return replace(result, counts=self._counts(), times=self._times())
 

@@ -41,7 +41,9 @@ def stationarity(
                 smoothed = system.solve(tested[:, free])
                 gram += ranks.add(smoothed @ (field.mass[free] * smoothed).T)
             uniform = ranks.max(w) - ranks.min(w) < 1e-9 or gram[2, 2] == 0
-            residuals.append(0.0 if uniform else _misfit(gram, feasible.active(w), feasible.equality))
+            residuals.append(
+                0.0 if uniform else _misfit(gram, feasible.active(w), feasible.equality)
+            )
     return residuals
 
 
@@ -90,12 +92,13 @@ def _misfit(gram: Array, active: Mask, equality: Mask) -> float:
     sizes = np.sqrt(np.maximum(np.diag(gram), 1e-300))
     values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
     unit_forces = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-    tension, drive = sizes[0] * unit_forces[:, 0], sizes[1] * unit_forces[:, 1]
+    imbalance, total = unit_forces[:, :2] @ sizes[:2], sizes[0] + sizes[1]
     active = active & (sizes[3:] > 1e-150)
     if active.any():
         rows = unit_forces[:, 3:][:, active]
         bounds = (np.where(equality[active], -np.inf, 0), np.inf)
-        fit = scipy.optimize.lsq_linear(rows, (tension + drive) / sizes[2], bounds, "bvls").x
-        drive = drive - sizes[2] * rows @ fit
-    scale = max(np.linalg.norm(tension) + np.linalg.norm(drive), sizes[2])
-    return float(np.linalg.norm(tension + drive) / scale)
+        reaction = (
+            total * rows @ scipy.optimize.lsq_linear(rows, imbalance / total, bounds, "bvls").x
+        )
+        imbalance, total = imbalance - reaction, total + np.linalg.norm(reaction)
+    return float(np.linalg.norm(imbalance) / max(total, sizes[2]))

@@ -52,18 +52,24 @@ def unstructured_square(n, seed=0):
     return Mesh(plex_from_cell_list(2, cells, points, COMM_WORLD))
 
 
-def deblurring(mesh, size=1.0, weight=1.0, blur=0.04, start=0.5, **keywords):
+def deblurring(mesh, size=1.0, weight=1.0, blur=0.04, start=0.5, noise=0.0, **keywords):
     """Recover a disc and a bar from their blurred image. The solver has a constant Jacobian."""
     w = control_on(mesh, start)
     V = w.function_space()
     x, y = SpatialCoordinate(mesh) / size
-    disc, bar = (x - 0.3) ** 2 + (y - 0.62) ** 2 < 0.04, And(abs(x - 0.72) < 0.11, abs(y - 0.4) < 0.27)
+    disc, bar = (
+        (x - 0.3) ** 2 + (y - 0.62) ** 2 < 0.04,
+        And(abs(x - 0.72) < 0.11, abs(y - 0.4) < 0.27),
+    )
     truth = Function(V).interpolate(conditional(Or(disc, bar), 1, 0))
     u, v, trial = Function(V), TestFunction(V), TrialFunction(V)
     a = (Constant(blur * size) ** 2 * inner(grad(trial), grad(v)) + trial * v) * dx
     image = Function(V)
     solve(a == truth * v * dx, image)
-    solver = LinearVariationalSolver(LinearVariationalProblem(a, w * v * dx, u, constant_jacobian=True))
+    image.dat.data[:] += noise * np.random.default_rng(0).normal(size=image.dat.data.shape)
+    solver = LinearVariationalSolver(
+        LinearVariationalProblem(a, w * v * dx, u, constant_jacobian=True)
+    )
 
     def misfit(_):
         solver.solve()
@@ -79,7 +85,9 @@ def conduction(mesh, start=0.4, **keywords):
     T, v = Function(V), TestFunction(V)
     a = (0.01 + 0.99 * w**3) * inner(grad(TrialFunction(V)), grad(v)) * dx
     bc = DirichletBC(V, 0, 1)
-    solver = LinearVariationalSolver(LinearVariationalProblem(a, v * dx, T, bc, constant_jacobian=True))
+    solver = LinearVariationalSolver(
+        LinearVariationalProblem(a, v * dx, T, bc, constant_jacobian=True)
+    )
 
     def compliance(_):
         solver.solve()

@@ -30,7 +30,12 @@ def random_subproblem(field, seed, norm, constraints=None, curvature=None, eps=N
     """Any units, radii from a fraction of a node to the domain, and grey, binary or fixed nodes."""
     rng = np.random.default_rng(seed)
     n, mass = len(field.mass), field.mass
-    w = [rng.random(n), np.full(n, 0.5), rng.integers(2, size=n), np.clip(rng.normal(0.5, 1, n), 0, 1)]
+    w = [
+        rng.random(n),
+        np.full(n, 0.5),
+        rng.integers(2, size=n),
+        np.clip(rng.normal(0.5, 1, n), 0, 1),
+    ]
     w = w[rng.integers(4)].astype(float)
     fixed = rng.random(n) < rng.choice([0, 0.2])
     unit = 10 ** rng.uniform(-8, 4)
@@ -51,4 +56,6 @@ def random_subproblem(field, seed, norm, constraints=None, curvature=None, eps=N
         low_rank = LowRank(vectors, np.array([30, -0.4, 5, -0.4]))
     dj = unit * mass * (rng.normal(size=n) + rng.normal())
     linear = dj + gamma * field.energy_derivative(w, eps)
-    return Subproblem(field.K, field.M, region, linear, gamma * eps, 2 * gamma / eps, shift, low_rank)
+    return Subproblem(
+        field.K, field.M, region, linear, gamma * eps, 2 * gamma / eps, shift, low_rank
+    )

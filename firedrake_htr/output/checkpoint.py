@@ -44,7 +44,12 @@ class Checkpoint:
     """One run's file. `fingerprint` is `Objective.fingerprint`, and `scale` j's factor."""
 
     def __init__(
-        self, path: str, given: Options, feasible: FeasibleSet, fingerprint: list[float], scale: float
+        self,
+        path: str,
+        given: Options,
+        feasible: FeasibleSet,
+        fingerprint: list[float],
+        scale: float,
     ) -> None:
         self._path, self._given, self._feasible = os.path.realpath(path), given, feasible
         self._field, self._ranks = feasible.field, feasible.field.ranks
@@ -146,7 +151,9 @@ class Checkpoint:
                 ranks.max(np.abs(vectors[name] - now)) > 1e-9 * ranks.max(np.abs(now))
                 for name, now in self._limits().items()
             )
-            or (np.abs(header["rhs"] - feasible.rhs) > 1e4 * feasible.around(vectors["w"]).tolerance).any()
+            or (
+                np.abs(header["rhs"] - feasible.rhs) > 1e4 * feasible.around(vectors["w"]).tolerance
+            ).any()
         ):
             raise self._refusal("was written with other bounds or constraints")
         (start, taped), (start_now, taped_now) = header["fingerprint"], self._problem["fingerprint"]
@@ -155,7 +162,9 @@ class Checkpoint:
             math.isclose(start, start_now, abs_tol=1e-12)
             and not math.isclose(taped, taped_now, rel_tol=1e-3, abs_tol=noise)
         ):
-            raise self._refusal("was written for another functional, or another sign or scale of it")
+            raise self._refusal(
+                "was written for another functional, or another sign or scale of it"
+            )
 
     def _merged_options(self, header: Any) -> Options:
         conflicts = []

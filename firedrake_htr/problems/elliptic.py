@@ -66,7 +66,9 @@ def source_control(n: int = 64, start: Any = 0.5, comm: MPI.Comm = MPI.COMM_WORL
         f = _operator(u_exact) - w_exact
         u_d = u_exact - conditional(inside, _operator(p), 0)
         data = [Function(space).interpolate(expression) for expression in (*exact, f, u_d)]
-        w = Function(space, name="w").interpolate(start(x, y) if callable(start) else fd.Constant(start))
+        w = Function(space, name="w").interpolate(
+            start(x, y) if callable(start) else fd.Constant(start)
+        )
     with own_tape():
         u = Function(space, name="u")
         _solve(w + data[3], u)

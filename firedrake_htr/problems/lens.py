@@ -90,7 +90,9 @@ def acoustic_lens(
         raise ValueError("A checkpoint schedule needs the plain tape: pass fast=False with it.")
     times, tau = np.linspace(0, final_time, steps + 1), final_time / steps
     with stop_annotating():
-        mesh = fd.RectangleMesh(n, n, 1.0, 2.0, originX=-1.0, originY=-1.0, diagonal="right", comm=comm)
+        mesh = fd.RectangleMesh(
+            n, n, 1.0, 2.0, originX=-1.0, originY=-1.0, diagonal="right", comm=comm
+        )
         space = fd.FunctionSpace(mesh, "CG", 1)
         x, y = fd.SpatialCoordinate(mesh)
         v = fd.TestFunction(space)
@@ -110,7 +112,9 @@ def acoustic_lens(
             )
         wave = Wave(
             *(space, tau, c2, contrast, b, sigma),
-            load=fd.assemble(expression(sources) * v * dx) if callable(sources) else _point_load(space, sources),
+            load=fd.assemble(expression(sources) * v * dx)
+            if callable(sources)
+            else _point_load(space, sources),
             amplitudes=_amplitudes(wavelet, times),
             u0=Function(space).project(expression(u0), solver_parameters={"ksp_rtol": 1e-13}),
             kick=fd.assemble(expression(u1) * v * dx),
@@ -141,7 +145,9 @@ def acoustic_lens(
     return AcousticLens(rf, options, w_exact, times, stepper)
 
 
-def _check(n: int, steps: int, c2: float, contrast: float, b: float, sigma: float, end: float) -> None:
+def _check(
+    n: int, steps: int, c2: float, contrast: float, b: float, sigma: float, end: float
+) -> None:
     if not isinstance(n, numbers.Integral) or n < 2:
         raise ValueError(f"n, the cells along a side, must be a whole number ≥ 2, not {n!r}.")
     if not isinstance(steps, numbers.Integral) or steps < 2:
@@ -185,7 +191,9 @@ def _point_load(space: Any, sources: Any) -> Cofunction:
     if not points.size:
         return Cofunction(space.dual())
     if points.ndim != 2 or points.shape[1] != 2:
-        raise ValueError("sources must be a list of points, [(x, y), ...], or a function of (x, y).")
+        raise ValueError(
+            "sources must be a list of points, [(x, y), ...], or a function of (x, y)."
+        )
     for x, y in points:
         if not (-1 <= x <= 1 and -1 <= y <= 2):
             raise ValueError(f"The source ({x:g}, {y:g}) is outside the mesh, (-1, 1) x (-1, 2).")

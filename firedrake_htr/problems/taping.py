@@ -6,7 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from pyadjoint import ReducedFunctional, Tape, continue_annotation, set_working_tape, stop_annotating
+from pyadjoint import (
+    ReducedFunctional,
+    Tape,
+    continue_annotation,
+    set_working_tape,
+    stop_annotating,
+)
 
 from ..replay import faithful
 

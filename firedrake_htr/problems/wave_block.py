@@ -37,7 +37,9 @@ class Stepper:
         self._lead, self._now, self._old, self._first = (
             Matrix(tensor.petscmat, self._ranks) for tensor in self._tensors
         )
-        self._observed = Matrix(fd.assemble(wave.observed(u, v), mat_type="aij").petscmat, self._ranks)
+        self._observed = Matrix(
+            fd.assemble(wave.observed(u, v), mat_type="aij").petscmat, self._ranks
+        )
         self._x, self._b = self._lead.mat.createVecs()
         self._ksp = PETSc.KSP().create(self._lead.mat.comm)
         self._ksp.setType("preonly")
@@ -49,7 +51,9 @@ class Stepper:
 
         batches = fd.VectorFunctionSpace(space.mesh(), "CG", 1, dim=BATCH)
         self._means, self._adjoints = Function(batches), Function(batches)
-        self._sensitivity = fd.derivative(wave.stiffness(self._w, self._means, self._adjoints), self._w)
+        self._sensitivity = fd.derivative(
+            wave.stiffness(self._w, self._means, self._adjoints), self._w
+        )
         self._states = np.empty((wave.steps + 1, len(self._lead.diagonal)))
         self._current = False
 
@@ -67,7 +71,9 @@ class Stepper:
         u[0] = wave.u0.dat.data_ro
         u[1] = self._solve(wave.amplitudes[0] * load + wave.kick.dat.data_ro - self._first @ u[0])
         for i in range(1, wave.steps):
-            u[i + 1] = self._solve(wave.amplitudes[i] * load - self._now @ u[i] - self._old @ u[i - 1])
+            u[i + 1] = self._solve(
+                wave.amplitudes[i] * load - self._now @ u[i] - self._old @ u[i - 1]
+            )
         self._current = True
         return u
 

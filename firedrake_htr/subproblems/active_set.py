@@ -19,7 +19,11 @@ TOLERANCE = 1e-9
 def solve(problem: Subproblem, faces: FaceSolver, start: Step, limit: int) -> Step | None:
     """The minimiser, or None if the sets cycle or `limit` faces do not reach it."""
     region, ranks = problem.region, problem.region.ranks
-    x, ball, multipliers = np.clip(start.d, region.lower, region.upper), start.ball, start.multipliers
+    x, ball, multipliers = (
+        np.clip(start.d, region.lower, region.upper),
+        start.ball,
+        start.multipliers,
+    )
     gradient = problem.linear + problem.times(x)
     visits: dict[float, int] = {}
     free = _free_nodes(problem, x, ball)

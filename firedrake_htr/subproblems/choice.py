@@ -15,7 +15,9 @@ def choose(template: Subproblem, dim: int, options: Options) -> tuple[Subproblem
     if options.subproblem_solver != "petsc":
         rank = 2 * options.memory if options.model == "lbfgs" else 0
         try:
-            solver = GurobiSolver(template, rank, options.nonconvex_gap, options.nonconvex_time_limit)
+            solver = GurobiSolver(
+                template, rank, options.nonconvex_gap, options.nonconvex_time_limit
+            )
         except GurobiUnavailable as error:
             if options.subproblem_solver == "gurobi":
                 raise GurobiUnavailable(

@@ -175,7 +175,9 @@ class Lagrangian:
         count, edges = len(cost), self._edges
         source, sink = count, count + 1
         # A switch whose cost outweighs all its edges and its partner's is never cut.
-        ceiling = 4 * self._degree.max(initial=0) + np.abs(cost[np.append(*self._order)]).max(initial=0)
+        ceiling = 4 * self._degree.max(initial=0) + np.abs(cost[np.append(*self._order)]).max(
+            initial=0
+        )
         ceiling = 2 * ceiling or np.abs(cost).max(initial=0) or 1.0
         unit = ceiling / (CAPACITY // 2)
         every = np.arange(count)

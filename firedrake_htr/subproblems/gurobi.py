@@ -40,9 +40,7 @@ class GurobiSolver(SubproblemSolver):
         ranks = self._ranks = region.ranks
         nodes = template.K.mat.getSize()[0]
         extra = rank if nodes > dense_up_to else 0
-        self._session = ranks.on_root(
-            lambda: _Session(nodes, region.norm, extra, gap, time_limit)
-        )
+        self._session = ranks.on_root(lambda: _Session(nodes, region.norm, extra, gap, time_limit))
         K, M = template.K.gathered(), template.M.gathered()
         if self._session:
             self._session.K, self._session.M = K, M
@@ -175,7 +173,10 @@ class _Session:
         if problem.low_rank and self.extra:
             H = self._lift(H, problem, problem.low_rank)
         elif problem.low_rank:
-            H = H + (problem.low_rank.vectors.T * problem.low_rank.weights) @ problem.low_rank.vectors
+            H = (
+                H
+                + (problem.low_rank.vectors.T * problem.low_rank.weights) @ problem.low_rank.vectors
+            )
         x = self.x[: H.shape[0]]
         model.setMObjective(scipy.sparse.csr_array(0.5 * H), problem.linear, 0.0, x, x, d)
 
