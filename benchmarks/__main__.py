@@ -1,27 +1,25 @@
 """Run benchmarks and write their tables into docs/."""
 
 import argparse
+import importlib
+import sys
 import warnings
 
-from firedrake_htr import ConvergenceWarning
-
-from . import kills, lens, memory, overhead, peers, scaling, stationarity, study, subproblems
-
 BENCHMARKS = {
-    "peers": peers.main,
-    "starts": study.starts,
-    "refinement": scaling.refinement,
-    "overhead": overhead.main,
-    "clarabel": subproblems.against_clarabel,
-    "nonconvex": subproblems.nonconvex,
-    "growth": subproblems.growth,
-    "memory": memory.main,
-    "stationarity": stationarity.main,
-    "lens-speed": lens.speed,
-    "lens": lens.paper_run,
-    "study": study.main,
-    "largest": scaling.largest,
-    "kills": kills.main,
+    "peers": "peers.main",
+    "starts": "study.starts",
+    "refinement": "scaling.refinement",
+    "overhead": "overhead.main",
+    "clarabel": "subproblems.against_clarabel",
+    "nonconvex": "subproblems.nonconvex",
+    "growth": "subproblems.growth",
+    "memory": "memory.main",
+    "stationarity": "stationarity.main",
+    "lens-speed": "lens.speed",
+    "lens": "lens.paper_run",
+    "study": "study.main",
+    "largest": "scaling.largest",
+    "kills": "kills.main",
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -30,7 +28,10 @@ parser.add_argument("--quick", action="store_true", help="run small, and leave t
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(BENCHMARKS):
     parser.error(f"unknown benchmark {unknown.pop()!r}: choose from {', '.join(BENCHMARKS)}")
-# Some runs are cut short or left grey on purpose, and the tables show it.
-warnings.simplefilter("ignore", ConvergenceWarning)
+del sys.argv[1:]  # PETSc, imported below, would take these for its own options.
+
+# Some runs are cut short or left grey on purpose.
+warnings.filterwarnings("ignore", "HomotopyTR did not converge")
 for name in arguments.names or BENCHMARKS:
-    BENCHMARKS[name](arguments.quick)
+    module, function = BENCHMARKS[name].split(".")
+    getattr(importlib.import_module(f"benchmarks.{module}"), function)(arguments.quick)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import csv
 import html
+import io
 import json
 import math
 import os
 from dataclasses import dataclass, field, fields
-from enum import Enum
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from firedrake import Function
 from .parallel import Ranks
 
 
-class Status(str, Enum):
+class Status(StrEnum):
     """How a run ended. Each member equals its value: `status == "converged"`."""
 
     CONVERGED = "converged"
@@ -26,9 +27,6 @@ class Status(str, Enum):
     SOLVE_FAILED = "solve_failed"
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
-
-    def __str__(self) -> str:
-        return self.value
 
 
 class ConvergenceWarning(UserWarning):
@@ -115,25 +113,26 @@ class Result:
     def write_json(self, path: str | os.PathLike[str]) -> None:
         """Write all but the designs. Call it on every rank."""
         text = json.dumps(_plain(self), indent=1, default=str)
-        self._ranks().on_root(lambda: Path(path).write_text(text + "\n"))
+        self._write(path, text + "\n")
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """Write the history, a row for each iteration. Call it on every rank."""
+        text = io.StringIO()
+        writer = csv.DictWriter(text, _columns(Iteration), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(map(_plain, self.history))
+        self._write(path, text.getvalue())
 
+    def _write(self, path: str | os.PathLike[str], text: str) -> None:
         def write() -> None:
-            with open(path, "w", newline="") as file:
-                writer = csv.DictWriter(file, _columns(Iteration))
-                writer.writeheader()
-                writer.writerows(map(_plain, self.history))
+            Path(path).parent.mkdir(parents=True, exist_ok=True)
+            Path(path).write_text(text, encoding="utf-8")
 
-        self._ranks().on_root(write)
-
-    def _ranks(self) -> Ranks:
-        return Ranks(self.design.comm)
+        Ranks(self.design.comm).on_root(write)
 
     def _summary(self) -> dict[str, str]:
         counts, times = self.counts, self.times
-        resolved = ""
+        in_j, resolved = times["forward"] + times["adjoint"], ""
         if self.resolved_stationarity is not None:
             resolved = (
                 f", and {self.resolved_stationarity:.2g} before the mesh pinned the interface"
@@ -149,7 +148,7 @@ class Result:
             "multipliers": ", ".join(f"{value:.4g}" for value in self.multipliers),
             "iterations": f"{counts['iterations']}, of which {counts['accepted']} accepted",
             "PDE solves": f"{counts['forward']} forward + {counts['adjoint']} adjoint",
-            "time": f"{times['total']:.3g} s, {times['forward'] + times['adjoint']:.3g} s of it in j",
+            "time": f"{times['total']:.3g} s, {in_j:.3g} s of it in j",
         }
         return {name: text for name, text in rows.items() if text}
 

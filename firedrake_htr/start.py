@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 
 from .feasible import FeasibleSet
@@ -23,6 +25,12 @@ def first_point(
             "Choose a start where the PDE can be solved, or make its solver more robust."
         )
     point, field = Point(w, value, dj), feasible.field
+    if not field.ranks.count(dj != 0) and not feasible.grey_nodes(w):
+        warnings.warn(
+            "The derivative of j is zero at this binary start, so the run may never leave it. "
+            "A power of w is flat at 0: start from a grey design, such as the volume fraction.",
+            stacklevel=2,
+        )
     return point, options.scaled(field.volume, field.dim, lambda: _variation(j, feasible, point))
 
 

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import scipy.spatial
-from firedrake import *  # noqa: F403
-from firedrake.adjoint import *  # noqa: F403
+from firedrake import *
+from firedrake.adjoint import *
 from firedrake.mesh import plex_from_cell_list
 
 from firedrake_htr import HomotopyTrustRegionSolver

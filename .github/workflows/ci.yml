@@ -1,0 +1,26 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: ubuntu-latest
+    timeout-minutes: 40
+    container:
+      image: firedrakeproject/firedrake-vanilla-default:latest
+    steps:
+      - uses: actions/checkout@v4
+      - name: Make an environment on top of the image's Firedrake
+        run: |
+          apt-get update
+          apt-get install -y --no-install-recommends git make python3-venv
+          python3 -m venv --system-site-packages /opt/htr
+          echo /opt/htr/bin >> "$GITHUB_PATH"
+      - name: Lint and test
+        run: bash .ci/run

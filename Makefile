@@ -1,0 +1,33 @@
+# Each target uses the Firedrake that is importable, or builds one: see scripts/with-firedrake.
+WITH := scripts/with-firedrake
+TESTING := gurobi,paraview,demos,test
+NOTEBOOKS := demos/elliptic.py demos/lens.py demos/own_pde.py
+
+.PHONY: demo test lint lens lens-small study benchmarks notebooks
+
+demo:
+	@$(WITH) gurobi python demos/elliptic.py
+
+test:
+	$(WITH) $(TESTING) python -m pytest -q -n 2 --dist worksteal -m "parallel[match]"
+	$(WITH) $(TESTING) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m "parallel[match]"
+
+lint:
+	$(WITH) $(TESTING) python -m ruff check .
+	$(WITH) $(TESTING) python -m ruff format --check .
+	$(WITH) $(TESTING) python -m mypy
+
+lens:
+	@$(WITH) "" python -m benchmarks lens
+
+lens-small:
+	@$(WITH) "" python -m benchmarks --quick lens
+
+study:
+	@$(WITH) demos python -m benchmarks study
+
+benchmarks:
+	@$(WITH) benchmarks python -m benchmarks
+
+notebooks:
+	$(WITH) demos python -m jupytext --to ipynb --update $(NOTEBOOKS)

@@ -1,0 +1,100 @@
+"""The demos, the notebooks and the README's script."""
+
+import os
+import re
+import runpy
+from pathlib import Path
+
+import jupytext
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+import scipy.ndimage
+from firedrake import assemble, dx
+
+ROOT = Path(__file__).parent.parent
+DEMOS = ROOT / "demos"
+
+
+@pytest.fixture
+def demo(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+
+    def run(name, n):
+        monkeypatch.setenv("DEMO_N", str(n))
+        found = runpy.run_path(str(DEMOS / f"{name}.py"))
+        assert (folder / "output" / f"{name}.png").exists()
+        return found
+
+    return run
+
+
+def image(design):
+    """The design as an array, indexed by x and then y."""
+    x = design.function_space().mesh().coordinates.dat.data_ro.round(9)
+    return design.dat.data_ro[np.lexsort(x.T[::-1])].reshape(len(set(x[:, 0])), -1) > 0.5
+
+
+def pieces(mask):
+    return scipy.ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
+
+
+def test_the_heat_sink_with_no_option(demo):
+    found = demo("heat_sink", 48)
+    design, rf = found["design"], found["rf"]
+    assert 0.396 < assemble(design * dx) <= 0.4 + 1e-8
+    assert np.mean(np.abs(design.dat.data_ro - 0.5) < 0.49) < 0.02
+    assert rf(design) < rf(found["w"]) / 3
+
+
+@pytest.mark.parallel(2)
+def test_the_heat_sink_in_3d(demo):
+    found = demo("heat_sink_3d", 8)
+    assert 0.14 < assemble(found["design"] * dx) <= 0.15 + 1e-8
+    assert found["rf"](found["design"]) < found["rf"](found["w"]) / 2
+
+
+def test_the_cantilever_is_a_connected_truss(demo):
+    found = demo("cantilever", 20)
+    solid = image(found["design"])
+    assert pieces(solid) == 1 and solid[0].any() and solid[image(found["pad"])].all()
+    assert scipy.ndimage.label(scipy.ndimage.binary_fill_holes(solid) & ~solid)[1] >= 1
+
+
+def test_the_double_pipe_merges(demo):
+    fluid = image(demo("double_pipe", 12)["design"])
+    assert pieces(fluid) == 1
+    assert [pieces(fluid[column]) for column in (0, len(fluid) // 2, -1)] == [2, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "figure", "low", "high"),
+    [
+        ("elliptic", 16, r"error in w: (\S+)", 0, 0.15),
+        ("lens", 24, r"spot: (\S+) times", 2, np.inf),
+        ("own_pde", 16, r"Misplaced area: (\S+)", 0, 0.04),
+    ],
+)
+def test_a_notebook_matches_its_script_and_runs(name, n, figure, low, high, tmp_path):
+    notebook, script = (
+        nbformat.read(DEMOS / f"{name}.ipynb", 4),
+        jupytext.read(DEMOS / f"{name}.py"),
+    )
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in script.cells], (
+        "make notebooks"
+    )
+    client = nbclient.NotebookClient(notebook, kernel_name="python3", timeout=400)
+    client.execute(cwd=str(tmp_path), env={**os.environ, "DEMO_N": str(n)})
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert low <= float(re.search(figure, "".join(o.get("text", "") for o in outputs))[1]) < high
+
+
+def test_the_readme_script_is_the_heat_sink_demo(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    found = {}
+    exec(script.replace("(48, 48)", "(16, 16)"), found)
+    assert (tmp_path / "heat_sink.png").exists()
+    assert found["rf"](found["design"]) < found["rf"](found["w"]) / 2

@@ -1,0 +1,164 @@
+"""Checkpoints."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from cases import ball_problem, conduction, mismatch, optimise
+from firedrake import *
+from firedrake.adjoint import *
+
+from benchmarks.kills import survive
+from firedrake_htr import ConvergenceWarning
+from firedrake_htr.problems import source_control
+
+DATA = Path(__file__).parent / "data"
+
+
+def heat_sink(callback=None, comm=COMM_WORLD, **options):
+    """A job script: it builds its mesh anew each time."""
+    with set_working_tape():
+        problem, calls = conduction(UnitSquareMesh(10, 10, comm=comm)), []
+        problem.rf.eval_cb_pre = calls.append
+        options = {"gamma": 0.05, "eps_factor": 5, **options}
+        return optimise(problem.rf, callback, constraints=problem.budget, **options), len(calls)
+
+
+class Killed(Exception):
+    pass
+
+
+def die_when(condition):
+    def callback(iteration):
+        if condition(iteration):
+            raise Killed
+
+    return callback
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("options", "moment"),
+    [
+        ({}, lambda it: it.number == 5),
+        ({"model": "linear", "delta_min": 1e-3}, lambda it: it.outcome == "rejected" and it.level),
+        ({"nonconvex": True, "norm": "l1"}, lambda it: not it.convex and it.level),
+    ],
+)
+def test_a_resumed_run_repeats_no_solve_and_reaches_the_same_design(folder, options, moment):
+    whole, solves = heat_sink(**options)
+    saving = {**options, "checkpoint": folder / "new" / "run.h5", "resume": True}
+    done = []
+    with pytest.raises(Killed):
+        heat_sink(die_when(lambda it: done.append(it.forward_solves) or moment(it)), **saving)
+    resumed, more = heat_sink(**saving)
+    assert done[-1] + more == solves and resumed.counts == whole.counts
+    assert mismatch(resumed.design, whole.design) < 1e-8
+    assert [it.outcome for it in resumed.history] == [it.outcome for it in whole.history]
+    assert mismatch(resumed.levels[0].last_design, whole.levels[0].last_design) < 1e-8
+    again, more = heat_sink(**saving)
+    assert more == 1 and mismatch(again.design, resumed.design) == 0
+
+
+@pytest.mark.parallel(2)
+def test_resuming_on_another_number_of_ranks(folder):
+    whole, _ = heat_sink()
+    with pytest.raises(Killed):
+        heat_sink(die_when(lambda it: it.number == 4), checkpoint=folder / "run.h5")
+    if COMM_WORLD.rank == 0:
+        with pytest.raises(Killed):
+            heat_sink(
+                die_when(lambda it: it.number == 9),
+                COMM_SELF,
+                checkpoint=folder / "run.h5",
+                resume=True,
+            )
+    COMM_WORLD.barrier()
+    resumed, _ = heat_sink(checkpoint=folder / "run.h5", resume=True)
+    assert mismatch(resumed.design, whole.design) < 1e-6 and resumed.counts == whole.counts
+
+
+def test_sigkill_at_random_moments():
+    outcome = survive(kills=3, seed=1)
+    assert outcome["Kills"] == 3 and outcome["Largest nodal difference"] < 1e-8
+    assert outcome["Most extra solves counted"] == 0
+
+
+def test_a_write_that_dies_leaves_the_last_checkpoint_whole(folder, monkeypatch):
+    with pytest.raises(Killed):
+        heat_sink(die_when(lambda it: it.number == 4), checkpoint=folder / "run.h5")
+    before = (folder / "run.h5").read_bytes()
+    with monkeypatch.context() as patched, pytest.raises(AttributeError):
+        patched.delattr(h5py.Dataset, "__setitem__")
+        patched.delattr(h5py.Group, "create_dataset")
+        heat_sink(checkpoint=folder / "run.h5", resume=True)
+    assert (folder / "run.h5").read_bytes() == before
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_periodic_mesh_and_a_raised_maxiter(folder):
+    def run(**options):
+        with set_working_tape():
+            return optimise(ball_problem(PeriodicUnitSquareMesh(12, 12)), **options)
+
+    with pytest.warns(ConvergenceWarning):
+        run(checkpoint=folder / "run.h5", maxiter=2)
+    resumed, whole = run(checkpoint=folder / "run.h5", resume=True), run()
+    assert np.array_equal(resumed.design.dat.data_ro, whole.design.dat.data_ro)
+    assert resumed.counts == whole.counts
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_file_of_format_version_1_opens(folder):
+    """It was stopped after 9 iterations, and holds constraints, pairs and a finished level."""
+    if COMM_WORLD.rank == 0:
+        shutil.copy(DATA / "checkpoint_v1.h5", folder / "run.h5")
+    COMM_WORLD.barrier()
+    with pytest.warns(ConvergenceWarning):
+        stored, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, maxiter=9)
+    assert len(stored.history) == 9 and len(stored.levels) >= 1
+    problem = conduction(stored.design.function_space().mesh())
+    assert problem.fresh(stored.design) == pytest.approx(stored.j, rel=1e-9)
+    finished, _ = heat_sink(checkpoint=folder / "run.h5", resume=True)
+    assert finished.success and finished.history[:9] == stored.history
+
+
+@pytest.mark.parallel([1, 2])
+def test_files_that_must_be_refused(folder):
+    path = folder / "run.h5"
+    optimise(source_control(6).rf, lambda _: True, checkpoint=path, gamma=0.02)
+    if COMM_WORLD.rank == 0:
+        (folder / "cut.h5").write_bytes(path.read_bytes()[:-500])
+        (folder / "empty.h5").touch()
+        with h5py.File(shutil.copy(path, folder / "newer.h5"), "a") as file:
+            file["firedrake_htr"].attrs["format_version"] = 2
+    COMM_WORLD.barrier()
+    contents = {file: file.read_bytes() for file in folder.iterdir()}
+
+    def moved():
+        problem = source_control(6)
+        problem.f.function_space().mesh().coordinates.dat.data[:] *= 1.01
+        return problem.rf
+
+    same, flipped = source_control(6).rf, source_control(6).rf
+    flipped.scale = -1.0
+    for rf, options, message in [
+        (same, {"resume": False}, "exists. Set resume=True"),
+        (same, {"checkpoint": folder / "cut.h5"}, "truncated"),
+        (same, {"checkpoint": folder / "empty.h5"}, "truncated"),
+        (same, {"checkpoint": folder / "newer.h5"}, "version 2.*Upgrade"),
+        (same, {"checkpoint": path / "inside.h5"}, "not writable"),
+        (same, {"gamma": 0.03, "norm": "l1"}, "gamma was 0.02 and is now 0.03; norm was"),
+        (same, {"gamma": None}, "gamma was 0.02"),
+        (same, {"bounds": (0, 0.9)}, "other bounds"),
+        (source_control(7).rf, {}, "another mesh"),
+        (moved(), {}, "another mesh"),
+        (flipped, {}, "another functional"),
+        (ball_problem(same.controls[0].function_space().mesh()), {}, "another functional"),
+    ]:
+        rf.eval_cb_pre = lambda _: pytest.fail("evaluated")
+        with pytest.raises((ValueError, OSError), match=message):
+            optimise(rf, **{"checkpoint": path, "resume": True, "gamma": 0.02, **options})
+    assert contents == {file: file.read_bytes() for file in folder.iterdir()}
