@@ -30,7 +30,7 @@ def watching(method, report):
 
 
 def against_clarabel(quick):
-    rows = [clarabel_row(*case) for case in (((12, 20),) if quick else ((64, 1), (256, 8)))]
+    rows = [clarabel_row(*case) for case in (((12, 20),) if quick else ((64, 1), (256, 25)))]
     publish("clarabel", rows, quick)
 
 

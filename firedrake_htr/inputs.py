@@ -98,7 +98,8 @@ def feasible_set(
         raise ValueError(f"The bounds have lb > ub at {bad} nodes. Where lb = ub, w is fixed.")
     lower = np.where(upper - lower <= 1e-12, upper, lower)
 
-    rows, rhs, equality = [np.empty((0, len(lower)))], [], []
+    rows, equality = [np.empty((0, len(lower)))], []
+    rhs: list[float] = []
     for number, constraint in enumerate(constraint_list(constraints), start=1):
         if getattr(constraint, "V", field.space) != field.space:
             raise ValueError(f"Constraint {number} is on another control: pass it rf's Control.")

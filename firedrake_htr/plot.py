@@ -158,7 +158,8 @@ def _draw(axes: Any, cells: Cells, title: str, colours: Cells | None = None) -> 
         axes.vlines(interface[:, 0, 0], 0, 1, color=INTERFACE)
         axes.set(xlim=(low[0], high[0]), ylim=(-0.05, 1.05))
     elif points.shape[2] == 2:
-        mesh = Triangulation(*points.reshape(-1, 2).T, np.arange(values.size).reshape(-1, 3))
+        x, y = points.reshape(-1, 2).T
+        mesh = Triangulation(x, y, np.arange(values.size).reshape(-1, 3))
         if colours is None:
             axes.tripcolor(mesh, values.ravel(), shading="gouraud", cmap="Greys", vmin=0, vmax=1)
         else:

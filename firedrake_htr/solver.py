@@ -105,7 +105,7 @@ def homotopy_tr(
     """What `minimize(rf, method="HomotopyTR", ...)` calls."""
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dictionary, not {type(options).__name__}.")
-    habits = {name: keywords.pop(name) for name in ("tol", "disp") if name in keywords}
+    habits: dict[str, Any] = {name: keywords.pop(name) for name in ("tol", "disp") if name in keywords}
     if keywords:
         raise TypeError(
             f"HomotopyTR does not take the keyword {next(iter(keywords))!r}. It takes options, "

@@ -112,17 +112,17 @@ def test_a_periodic_mesh_and_a_raised_maxiter(folder):
 
 @pytest.mark.parallel([1, 2])
 def test_a_file_of_format_version_1_opens(folder):
-    """It was stopped after 9 iterations, and holds constraints, pairs and a finished level."""
+    """It was stopped after 24 iterations, and holds constraints, pairs and a finished level."""
     if COMM_WORLD.rank == 0:
         shutil.copy(DATA / "checkpoint_v1.h5", folder / "run.h5")
     COMM_WORLD.barrier()
     with pytest.warns(ConvergenceWarning):
-        stored, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, maxiter=9)
-    assert len(stored.history) == 9 and len(stored.levels) >= 1
+        stored, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, maxiter=24)
+    assert len(stored.history) == 24 and len(stored.levels) >= 1
     problem = conduction(stored.design.function_space().mesh())
     assert problem.fresh(stored.design) == pytest.approx(stored.j, rel=1e-9)
     finished, _ = heat_sink(checkpoint=folder / "run.h5", resume=True)
-    assert finished.success and finished.history[:9] == stored.history
+    assert finished.success and finished.history[:24] == stored.history
 
 
 @pytest.mark.parallel([1, 2])

@@ -53,7 +53,7 @@ class Checkpoint:
     ) -> None:
         self._path, self._given, self._feasible = os.path.realpath(path), given, feasible
         self._field, self._ranks = feasible.field, feasible.field.ranks
-        self._problem = {"fingerprint": fingerprint, "scale": scale}
+        self._problem: dict[str, Any] = {"fingerprint": fingerprint, "scale": scale}
         self._ranks.on_root(lambda: require_writable(path, "checkpoint"))
         self._file = NodalFile(self._field)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..matrices import FreeSystem
-from ..parallel import Array
+from ..parallel import Array, Mask
 from .face import REGULARISATION
 from .interface import Step, Subproblem
 
@@ -43,7 +43,7 @@ class _InteriorPoint:
             self.signs = np.ones((1, 1))
             self.lower, upper = region.lower[None], region.upper[None]
         self.live = upper - self.lower > 1e-14
-        self.free = self.live.any(axis=0)
+        self.free: Mask = np.asarray(self.live.any(axis=0))
         centre = 0.5 * (self.lower + upper) * self.live
         size = self._size(centre)
         shrink = min(1.0, 0.5 * region.radius / size) if size else 1.0

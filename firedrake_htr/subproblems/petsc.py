@@ -37,8 +37,8 @@ class PetscSolver(SubproblemSolver):
         self._gap = gap
         self._whole: tuple[Any, Any] | None = None
         self._cut: Subproblem | None = None
+        self._data: Array = np.empty(0)
         self._lagrangian: Lagrangian | None = None
-        self.safeguarded = 0
 
     def close(self) -> None:
         self._faces.forget()
@@ -58,7 +58,6 @@ class PetscSolver(SubproblemSolver):
 
     def _interior(self, problem: Subproblem) -> Step:
         """Follow the central path until it shows the active set, which then finishes exactly."""
-        self.safeguarded += 1
         self._faces.forget()
         best, least, goal = None, 1e-7, 1e-8
         for step, error in interior.iterates(problem, self.system):
