@@ -12,7 +12,7 @@ import os
 
 import numpy as np
 from firedrake import *
-from firedrake.adjoint import *
+from pyadjoint import maximize
 
 from firedrake_htr import plot
 from firedrake_htr.problems import acoustic_lens

@@ -14,6 +14,8 @@ from .subproblems.petsc import PetscSolver
 
 #: A node is grey when it is further than this from both of its bounds.
 GREY = 0.01
+#: The grey nodes that one constraint may need: one, and its mirror images in a symmetric design.
+MIRROR_IMAGES = 8
 
 CONTRADICTION = (
     "The constraints{which} contradict each other or the bounds: no design satisfies them all. "

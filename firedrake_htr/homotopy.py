@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
+from .feasible import MIRROR_IMAGES
 from .models import LinearModel
 from .parallel import Array
 from .result import Iteration, Level
@@ -169,8 +170,7 @@ class Homotopy:
     def _was_last_level(self, state: State) -> bool:
         options, sharp = self.options, self.field.sharp_everywhere
         idle = not state.levels[-1].accepted
-        # Each constraint may need a grey node, or in a symmetric design its mirror images too.
-        spare = len(self.feasible.rhs) * (8 if idle else 1)
+        spare = len(self.feasible.rhs) * (MIRROR_IMAGES if idle else 1)
         binary = self.feasible.grey_nodes(state.point.w, 1e-9) <= spare
         if options.stop_when_idle and binary and idle:
             return True

@@ -21,8 +21,10 @@ CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 MUMPS = {**CHOLESKY, "pc_factor_mat_solver_type": "mumps"}
 # Each factor serves many solves, so simplicial factors pay for longer than CHOLMOD assumes.
 CHOLMOD = {**CHOLESKY, "pc_factor_mat_solver_type": "cholmod", "mat_cholmod_supernodal_switch": 80}
+# On an ill-conditioned system CG's residual may grow a long way before it falls.
+CG = {"ksp_type": "cg", "ksp_rtol": 1e-10, "ksp_divtol": 1e30}
 MULTIGRID = {
-    "ksp_type": "cg",
+    **CG,
     "ksp_rtol": 1e-7,
     "ksp_atol": 0.0,
     "ksp_max_it": 500,
@@ -173,7 +175,7 @@ class FreeSystem:
 
     def _solver(self, size: int) -> tuple[PETSc.KSP, OptionsManager]:
         if self._parameters is not None:
-            kind, parameters = "user", {"ksp_type": "cg", "ksp_rtol": 1e-10, **self._parameters}
+            kind, parameters = "user", {**CG, **self._parameters}
         elif size > self._multigrid_from:
             kind, parameters = "multigrid", MULTIGRID
         elif self._ranks.serial and PETSc.Sys.hasExternalPackage("cholmod"):

@@ -64,7 +64,7 @@ class Objective:
         """What the script gave without a replay: the control's mean, and the taped value."""
         control = self._control.control
         mean = self._team.mesh.sum(control.dat.data_ro) / control.function_space().dim()
-        taped = float(getattr(self._local, "functional", 0.0))
+        taped = float(getattr(self._local, "functional", 0.0)) * getattr(self._local, "scale", 1.0)
         return [mean, float(self._team.members.add(taped))]
 
     def depends_on_control(self, *variables: Any) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .feasible import FeasibleSet
+from .feasible import MIRROR_IMAGES, FeasibleSet
 from .level_set import perimeter_and_volume
 from .options import Options
 from .phase_field import C0
@@ -16,7 +16,9 @@ from .stationarity import stationarity
 CRISP = 0.01
 
 
-def verdict(state: State, feasible: FeasibleSet, failure: str) -> tuple[Status, str]:
+def verdict(
+    state: State, feasible: FeasibleSet, options: Options, failure: str
+) -> tuple[Status, str]:
     """The status of a run that nobody stopped."""
     grey = feasible.greyness(state.point.w)
     if not state.done:
@@ -30,10 +32,15 @@ def verdict(state: State, feasible: FeasibleSet, failure: str) -> tuple[Status, 
             "stationary. Make the solver robust for every w in [0, 1]."
             + (failure and f" Last, {failure}")
         )
-    if grey > CRISP and feasible.grey_nodes(state.point.w) > len(feasible.rhs):
+    spare = len(feasible.rhs) * (1 if feasible.field.resolves(state.eps) else MIRROR_IMAGES)
+    if grey > CRISP and feasible.grey_nodes(state.point.w) > spare:
+        remedy = (
+            "Lower eps_min or leave it out, or raise gamma."
+            if options.eps_min
+            else "Raise gamma, penalise the interpolation, or loosen the constraints."
+        )
         return Status.GREY, (
-            f"{grey:.1%} of the nodes are still grey at eps = {state.eps:.3g}. Lower eps_min or "
-            "leave it out, or raise gamma."
+            f"{grey:.1%} of the nodes are still grey at eps = {state.eps:.3g}. {remedy}"
         )
     return Status.CONVERGED, f"the last level, eps = {state.eps:.3g}, has no further step"
 
@@ -55,9 +62,11 @@ def measure(
     multipliers = state.step.multipliers if state.step else np.full(len(feasible.rhs), np.nan)
     designs = [(point.w, point.dj)]
     if state.resolved_dj is not None:
-        level = [level for level in state.levels if field.resolves(level.eps)][-1]
+        resolved = [level for level in state.levels if field.resolves(level.eps)]
+        designs.append((resolved[-1].last_design.dat.data_ro, state.resolved_dj))
+        # Near 2h the errors from the interface's width and from the mesh are both small.
+        level = min(resolved, key=lambda level: abs(np.log(level.eps / (2 * field.h))))
         multipliers = np.array(level.multipliers)
-        designs.append((level.last_design.dat.data_ro, state.resolved_dj))
     residuals = stationarity(feasible, designs, options.gamma)
     parameters = options.as_dict()
     if state.done and options.eps_min is None:

@@ -100,7 +100,7 @@ class Run:
             return Status.SOLVE_FAILED, f"at the design itself, {self.j.failure}"
         if stop and not state.done:
             return Status.STOPPED, f"the callback stopped the run at iteration {len(state.history)}"
-        return report.verdict(state, self.feasible, self.j.failure)
+        return report.verdict(state, self.feasible, self.options, self.j.failure)
 
     def result(self, status: Status, message: str) -> Result:
         if self.moved:

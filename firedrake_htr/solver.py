@@ -105,18 +105,19 @@ def homotopy_tr(
     """What `minimize(rf, method="HomotopyTR", ...)` calls."""
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dictionary, not {type(options).__name__}.")
-    habits: dict[str, Any] = {name: keywords.pop(name) for name in ("tol", "disp") if name in keywords}
+    habits: dict[str, Any] = {
+        name: keywords.pop(name) for name in ("tol", "disp") if name in keywords
+    }
     if keywords:
         raise TypeError(
             f"HomotopyTR does not take the keyword {next(iter(keywords))!r}. It takes options, "
             'bounds, constraints, callback and tol; write settings as options={"gamma": 0.01}. '
             "The start is the control's value on the tape."
         )
-    scale = unread_scale(rf)
-    if not (math.isfinite(scale) and scale):
-        raise ValueError(f"scale must be finite and not zero, not {scale}.")
+    if not (math.isfinite(rf.scale) and rf.scale):
+        raise ValueError(f"scale must be finite and not zero, not {rf.scale}.")
     control_space(unwrapped(rf))
     problem = MinimizationProblem(unwrapped(rf), [bound_pair(bounds)], constraint_list(constraints))
     solver = HomotopyTrustRegionSolver(problem, {**habits, **(options or {})}, callback)
-    solver._scale = scale
+    solver._scale = unread_scale(rf)
     return [solver.solve()]

@@ -1,11 +1,22 @@
+import os
 import sys
 from pathlib import Path
 
 import pytest
+from firedrake import PETSc
 from mpi4py import MPI
 from pyadjoint import annotate_tape, pause_annotation, set_working_tape
 
+# Else PETSc warns of pytest's flags as unused options of its own.
+PETSc.Options().setValue("options_left", False)
 sys.path.insert(0, str(Path(__file__).parent.parent))  # The tests use parts of benchmarks/.
+
+# MPI has started by now. What it left in the environment would break the jobs that tests launch.
+for name in list(os.environ):
+    if name.startswith(("OMPI_", "ORTE_", "PMIX_")) and not name.endswith(
+        ("AS_ROOT", "AS_ROOT_CONFIRM", "oversubscribe")
+    ):
+        del os.environ[name]
 
 
 @pytest.fixture(autouse=True)

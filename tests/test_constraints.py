@@ -30,7 +30,8 @@ def test_a_budget_gives_the_known_disc_and_multiplier(kind, capsys):
     assert COMM_WORLD.rank or "start was infeasible" in capsys.readouterr().out
     assert "infeasible start" in result.message
     assert np.abs(slacks).max() < 1e-8
-    assert result.multipliers == pytest.approx([0.45 - radius - weight / radius], rel=0.02)
+    # The multiplier is read at ε = 2h, where the interface is a third of the radius wide.
+    assert result.multipliers == pytest.approx([0.45 - radius - weight / radius], rel=0.05)
     assert result.greyness < 0.005 and result.resolved_stationarity < 0.05
 
 

@@ -8,12 +8,14 @@ import pytest
 from cases import QUIET, ball_problem, control_on, distance, optimise, taped
 from firedrake import *
 from firedrake.adjoint import *
+from pyadjoint import maximize
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from firedrake_htr import C0, ConvergenceWarning, HomotopyTrustRegionSolver
 
-AREA = np.pi * 0.35**2
+#: 145 nodes of the 20 × 20 mesh are inside the circle of radius 0.35.
+AREA = 145 / 400
 
 
 @pytest.fixture
@@ -31,8 +33,8 @@ def unsolved():
 def test_minimize_and_maximize(rf, wrap):
     inside = minimize(wrap(rf), method="HomotopyTR", options=QUIET)
     outside = maximize(wrap(rf), method="HomotopyTR", options=QUIET, scale=3.0)
-    assert assemble(inside * dx) == pytest.approx(AREA, rel=0.05)
-    assert assemble(outside * dx) == pytest.approx(1 - AREA, rel=0.05)
+    assert assemble(inside * dx) == pytest.approx(AREA)
+    assert assemble(outside * dx) == pytest.approx(1 - AREA)
 
 
 def test_a_maximization_problem_reports_in_the_users_sign(rf):
@@ -45,7 +47,7 @@ def test_a_maximization_problem_reports_in_the_users_sign(rf):
 
 def test_scipy_habits_work(rf, capsys):
     w = minimize(rf, method="HomotopyTR", bounds=(0, 1), tol=1e-4, options={"disp": False})
-    assert assemble(w * dx) == pytest.approx(AREA, rel=0.05)
+    assert assemble(w * dx) == pytest.approx(AREA)
     assert capsys.readouterr().out == ""
 
 

@@ -107,7 +107,10 @@ def test_the_lens_is_found():
     ("keywords", "message"),
     [
         ({"steps": 1}, "Too few time steps"),
-        ({"steps": 8}, "Too few time steps.*miss the wavelet"),
+        (
+            {"wavelet": lambda t: math.exp(-((100 * t - 6) ** 2))},
+            "Too few time steps.*miss the wavelet",
+        ),
         ({"sigma": 0.0}, "Too few time steps.*unstable"),
         ({"sources": [(0, 0), (1.01, 0)]}, r"\(1.01, 0\) is outside the mesh"),
         ({"observed": lambda x, y: y > 2}, "observed region is empty"),

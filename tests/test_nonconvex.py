@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import ball_problem, conduction, optimise
-from firedrake import UnitCubeMesh, UnitSquareMesh, norm
+from firedrake import UnitCubeMesh, UnitSquareMesh, norm, sin
 from subproblem_cases import field_on, random_subproblem
 
 from firedrake_htr.problems import source_control
@@ -45,7 +45,7 @@ def enumerated(problem):
 def test_cuts_against_enumeration_and_gurobi(mesh, kind):
     field, proved = field_on(mesh, 2), 0
     petsc = PetscSolver(field.K, field.dim)
-    with closing(GurobiSolver(case(field, 0, kind), gap=1e-6)) as gurobi:
+    with closing(GurobiSolver(case(field, 0, kind), gap=1e-6, time_limit=0.5)) as gurobi:
         for seed in range(20):
             problem = case(field, seed, kind)
             step, best = petsc.nonconvex(problem), gurobi.nonconvex(problem)
@@ -85,6 +85,15 @@ def test_gurobi_gives_a_usable_step_at_its_time_limit():
         assert step.value <= problem.value(gurobi.convex(problem).d) + 1e-7
 
 
+def test_gurobi_reports_its_own_bound_and_not_its_incumbent():
+    field = field_on("triangles", 4)
+    problem = case(field, 15, "l2")
+    with closing(GurobiSolver(problem, gap=0.5)) as gurobi:
+        step = gurobi.nonconvex(problem)
+        assert step.bound == pytest.approx(gurobi._session.model.ObjBound, rel=1e-9)
+        assert step.bound < step.value - 1e-3
+
+
 @pytest.mark.parametrize("model", ["linear", "lbfgs"])
 def test_nonconvex_steps_rescue_a_stalled_start(model):
     distances = {}
@@ -97,9 +106,9 @@ def test_nonconvex_steps_rescue_a_stalled_start(model):
 
 def test_the_loop_is_algorithm_one():
     """Replay the pseudo-code on the recorded reductions."""
-    problem = source_control(16, start=0.1)
-    result = optimise(problem.rf, **{**problem.options, "eps0": 0.16, "nonconvex": True})
-    eps, radius, floor, kappa, convex = 0.16, 1.0, 2.44e-4, 1e-8, True
+    problem = source_control(16, start=lambda x, y: (sin(8 * x) * sin(8 * y)) ** 2)
+    result = optimise(problem.rf, **{**problem.options, "eps0": 0.04, "nonconvex": True})
+    eps, radius, floor, kappa, convex = 0.04, 1.0, 2.44e-4, 1e-8, True
     for it in result.history:
         assert (it.eps, it.radius, it.convex) == (pytest.approx(eps), radius, convex)
         actual = it.actual or 0.0
@@ -116,11 +125,12 @@ def test_the_loop_is_algorithm_one():
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("solver", ["petsc", "gurobi"])
 def test_nonconvex_steps_in_3d(solver):
-    options = {"gamma": 1e-3, "eps0": 0.02, "nonconvex": True, "nonconvex_time_limit": 2}
-    rf = ball_problem(UnitCubeMesh(4, 4, 4))
+    """The well's slope γ/ε outweighs that of j, so no convex step leaves the empty design."""
+    options = {"gamma": 0.013, "eps0": 0.02, "nonconvex": True, "nonconvex_time_limit": 1}
+    rf = ball_problem(UnitCubeMesh(4, 4, 4), radius=0.6)
     rf(rf.controls[0].tape_value().assign(0))
     result = optimise(rf, subproblem_solver=solver, **options)
-    assert result.j < -0.003
+    assert result.j < -0.1
     assert any(it.accepted and not it.convex and it.bound is not None for it in result.history)
 
 

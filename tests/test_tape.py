@@ -6,6 +6,7 @@ from cases import conduction, control_on, distance, mismatch, optimise, taped
 from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
+from pyadjoint import maximize
 
 
 @pytest.mark.parallel([1, 2])
@@ -56,7 +57,7 @@ def test_a_time_loop_under_a_schedule_has_the_same_iterates():
         F = ((u - old * (1 + 0.3 * w)) * v + 1e-3 * inner(grad(u), grad(v))) * dx
         for step in get_working_tape().timestepper(iter(range(5))):
             if step == 0:
-                old.assign(1)
+                old.assign(1.0)
             solve(F == 0, u)
             old.assign(u)
             if step == 4:

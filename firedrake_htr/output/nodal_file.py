@@ -7,6 +7,7 @@ stored with a key that does not depend on the partition, and found again by that
 from __future__ import annotations
 
 import json
+from contextlib import ExitStack
 from typing import Any
 
 import h5py
@@ -42,17 +43,17 @@ class NodalFile:
         text = json.dumps({**header, "vectors": list(vectors)}).encode()
         text = self._comm.bcast(text)  # Timings differ between the ranks.
         first, last = self._field.K.mat.getOwnershipRange()
-        with CheckpointFile(path, "w", comm=self._comm) as file:
-            group = file.require_group(GROUP)
+        with CheckpointFile(path, "w", comm=self._comm) as file, ExitStack() as handles:
+            group = _held(handles, file.require_group(GROUP))
             file.set_attr(GROUP, "format_version", version)
-            stored = group.create_dataset("header", (len(text),), "u1")
+            stored = _held(handles, group.create_dataset("header", (len(text),), "u1"))
             if self._field.ranks.root:
                 stored[:] = np.frombuffer(text, "u1")
             for name, rows in (("keys", self._keys), ("vectors", np.array([*vectors.values()]))):
-                stored = group.create_dataset(name, (len(rows), self._field.nodes), "f8")
+                shape = (len(rows), self._field.nodes)
+                stored = _held(handles, group.create_dataset(name, shape, "f8"))
                 if last > first:
                     stored[:, first:last] = rows
-            del stored, group  # An open handle would keep the file open.
 
     def read_vectors(self, path: str, names: list[str]) -> dict[str, Array]:
         """Each rank scans the file a block at a time, and keeps its own nodes."""
@@ -60,8 +61,8 @@ class NodalFile:
         tree = scipy.spatial.KDTree(keys.T)
         reach = 1e-6 * field.sharp_everywhere + 1e-13 * field.ranks.max(keys[-1])
         values, found = np.empty((len(names), keys.shape[1])), np.zeros(keys.shape[1], int)
-        with CheckpointFile(path, "r", comm=self._comm) as file:
-            group = file.h5pyfile[GROUP]
+        with CheckpointFile(path, "r", comm=self._comm) as file, ExitStack() as handles:
+            group = _held(handles, file.h5pyfile[GROUP])
             same_size = group["keys"].shape == (len(keys), field.nodes)
             for first in range(0, field.nodes if same_size else 0, BLOCK):
                 block = slice(first, first + BLOCK)
@@ -69,10 +70,15 @@ class NodalFile:
                 ours = np.isfinite(distance)
                 values[:, node[ours]] = group["vectors"][:, block][:, ours]
                 np.add.at(found, node[ours], 1)
-            del group
         if field.ranks.count(found != 1):
             raise OtherMesh
         return dict(zip(names, values, strict=True))
+
+
+def _held(handles: ExitStack, item: Any) -> Any:
+    """Have an HDF5 handle closed in time: one left open, by an error too, keeps the file open."""
+    handles.callback(item.id.close)
+    return item
 
 
 def read_version(path: str) -> int:

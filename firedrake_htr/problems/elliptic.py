@@ -22,7 +22,8 @@ PERIMETER_WEIGHT = 1e-2
 class SourceControl:
     """½‖u − u_d‖² with −νΔu + u = w + f on (0, 2)², and the interpolants of its solution.
 
-    `options` are the paper's, for its run from ε⁰ = 1.
+    `options` are the paper's, for its run from ε⁰ = 1. A mesh finer than its 64 × 64 gets
+    further levels, until the design is binary.
     """
 
     rf: ReducedFunctional
@@ -75,7 +76,7 @@ def source_control(n: int = 64, start: Any = 0.5, comm: MPI.Comm = MPI.COMM_WORL
         rf = ReducedFunctional(fd.assemble(0.5 * (u - data[4]) ** 2 * dx), Control(w))
     options = {
         "gamma": PERIMETER_WEIGHT / C0,
-        **{"eps0": 1.0, "eps_factor": 5.0, "eps_min": 8e-3 * 64 / n},
+        **{"eps0": 1.0, "eps_factor": 5.0, "eps_min": 8e-3 if n <= 64 else None},
         **{"delta0": 1.0, "delta_min": 2.44e-4, "rho": 1e-4, "kappa0": 1e-8},
         **{"model": "linear", "nonconvex": False},
     }

@@ -78,8 +78,9 @@ class Lagrangian:
                 break
         proved = [value - at[0] * radius for at, value, valid in self._cuts if valid]
         chosen = [self._points[i] for i in np.argsort(-shares) if shares[i] > 1e-9]
-        if not len(self.rhs):
-            chosen.append(self._packed(radius))
+        inner = np.zeros_like(self.mass) if len(self.rhs) else self._packed(radius)
+        outer = [d for d in chosen if self._size(d).sum() > radius]
+        chosen += [inner, *(self._swept(inner, d, radius) for d in outer[:1])]
         return np.array(chosen), max(proved, default=None)
 
     def _packed(self, radius: float) -> Array:
@@ -101,6 +102,27 @@ class Lagrangian:
                     room, taken[k] = room - sizes[k], True
             d = d.copy()
             d[nodes[taken[patch]]] = other[nodes[taken[patch]]]
+        return d
+
+    def _swept(self, inner: Array, outer: Array, radius: float) -> Array:
+        """The best feasible labelling on a path from `inner` to `outer`, the best nodes first.
+
+        Cuts jump from too small a change to too large a one, and this looks in between.
+        """
+        change = outer - inner
+        nodes = np.flatnonzero(change)
+        gains = (self.linear + self.Q @ (inner + 0.5 * change)) * change / self.mass
+        nodes = nodes[np.argsort(gains[nodes], kind="stable")]
+        moves = change[nodes]
+        earlier = scipy.sparse.tril(self.Q[nodes][:, nodes], -1) @ moves
+        slopes = (self.linear + self.Q @ inner + 0.5 * self._diagonal * change)[nodes] + earlier
+        sizes = np.cumsum((self._size(outer) - self._size(inner))[nodes])
+        slack = np.cumsum(self.rows[:, nodes] * moves, axis=1).T + self.rows @ inner - self.rhs
+        fits = sizes <= radius - self._size(inner).sum()
+        fits &= (np.where(self.equality, -np.abs(slack), slack) >= 0).all(axis=1)
+        taken = nodes[: np.append(0, np.where(fits, np.cumsum(slopes * moves), np.inf)).argmin()]
+        d = inner.copy()
+        d[taken] = outer[taken]
         return d
 
     def _top(self, radius: float) -> tuple[Array, float, Array]:

@@ -77,9 +77,11 @@ class GurobiSolver(SubproblemSolver):
         step = ranks.on_root(lambda: session.solve(whole, first) if session else None)
         d = region.tidy(ranks.scatter(step.d if step else None, len(problem.linear)), 1e-7)
         if not region.contains(d):
-            raise SubproblemError(
-                'Gurobi returned a step that misses the constraints. Set subproblem_solver="petsc".'
-            )
+            if start is None:
+                raise SubproblemError(
+                    'Gurobi returned a step outside the constraints. Set subproblem_solver="petsc".'
+                )
+            d = start.d  # A barrier iterate, cut short by the time limit, need not be feasible.
         return replace(ranks.comm.bcast(step and replace(step, d=step.d[:0])), d=d)
 
 
@@ -237,12 +239,11 @@ class _Session:
         model.optimize()
         if model.Status not in (status.OPTIMAL, status.TIME_LIMIT, status.INTERRUPTED):
             return None
-        if model.IsMIP:
+        try:
             bound = model.ObjBound
-        else:  # Gurobi found the problem convex.
+        except (self.gp.GurobiError, AttributeError):  # Gurobi found the problem convex.
             bound = model.ObjVal if model.Status == status.OPTIMAL else -np.inf
-        usable = model.SolCount and (model.IsMIP or model.Status == status.OPTIMAL)
-        d = np.array(self.d.X) if usable else start
+        d = np.array(self.d.X) if model.SolCount else start
         return Step(d, np.nan, 0.0, problem.region.rhs, bound if bound > -1e30 else None)
 
     def _refusal(self) -> SubproblemError:
