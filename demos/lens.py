@@ -17,13 +17,20 @@ from pyadjoint import maximize
 from firedrake_htr import plot
 from firedrake_htr.problems import acoustic_lens
 
+
+def pulse(t):
+    q = (10 * np.pi * (t - 0.12)) ** 2
+    return (1 - 2 * q) * np.exp(-q)
+
+
 n = int(os.environ.get("DEMO_N", 96))
 tank = acoustic_lens(
     n,
-    steps=4 * n // 3,
-    final_time=0.95,
+    steps=3 * n // 2,
+    final_time=0.9,
+    wavelet=pulse,
     contrast=-0.75,
-    observed=lambda x, y: x**2 + (y - 1.2) ** 2 < 0.15**2,
+    observed=lambda x, y: x**2 + (y - 1.2) ** 2 < 0.12**2,
     target=0.0,
     start=0.0,
 )
@@ -33,12 +40,13 @@ energy_without = tank.rf(water)
 
 # %% [markdown]
 # The lens must stay in a band between the sources and the spot. An upper bound of zero keeps the
-# rest as water.
+# rest as water. γ prices the boundary against the energy that we start with.
 
 # %%
 x, y = SpatialCoordinate(V.mesh())
 band = Function(V).interpolate(conditional(And(y > -0.3, y < 0.8), 1, 0))
-design = maximize(tank.rf, method="HomotopyTR", bounds=(0, band))
+options = {"gamma": 0.1 * energy_without}
+design = maximize(tank.rf, method="HomotopyTR", bounds=(0, band), options=options)
 
 # %% [markdown]
 # `maximize` leaves `rf.scale` at −1, so set it back before you evaluate the functional.
@@ -60,7 +68,10 @@ def rms_pressure(w):
     return rms
 
 
-plot.design(water, "output/lens_without.png", background=rms_pressure(water), title="No lens")
+without, focused = rms_pressure(water), rms_pressure(design)
+with focused.dat.vec_ro as values:
+    limits = 0, 0.7 * values.max()[1]  # The sources are louder still.
+plot.design(water, "output/lens_without.png", background=without, limits=limits, title="No lens")
 
 # %%
-plot.design(design, "output/lens_with.png", background=rms_pressure(design), title="With the lens")
+plot.design(design, "output/lens_with.png", background=focused, limits=limits, title="Lens")

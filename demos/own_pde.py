@@ -27,7 +27,7 @@ x, y = SpatialCoordinate(mesh)
 
 # %%
 def concentration(w):
-    c, v = Function(V).assign(1), TestFunction(V)
+    c, v = Function(V).assign(1.0), TestFunction(V)
     F = inner(grad(c), grad(v)) * dx + 40 * w * c**2 * v * dx
     solve(F == 0, c, bcs=DirichletBC(V, 1, "on_boundary"))
     return c
@@ -51,7 +51,7 @@ continue_annotation()
 rf = ReducedFunctional(assemble((concentration(w) - measured) ** 2 * dx), Control(w))
 pause_annotation()
 
-rate = taylor_test(rf, w, Function(V).interpolate(x * y))
+rate = taylor_test(rf, w, Function(V).interpolate(x * y / 10))
 assert rate > 1.9
 rf(w)  # The optimiser starts where the tape was last evaluated.
 

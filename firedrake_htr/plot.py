@@ -48,19 +48,20 @@ def design(
     *,
     title: str = "",
     background: Function | None = None,
+    limits: tuple[float, float] | None = None,
     axes: Any = None,
 ) -> Figure | None:
     """A design, black where w = 1, with its ½-level set. In 3D, the set {w > ½}.
 
-    In 2D, a scalar `background` on the same mesh is drawn in colour in place of the design.
-    `axes` are matplotlib's, to draw into a figure of your own.
+    In 2D, a scalar `background` on the same mesh is drawn in colour in place of the design,
+    on a scale between `limits`. `axes` are matplotlib's, to draw into a figure of your own.
     """
     cells = _gathered(w)
     colours = None if background is None else _gathered(background)
 
     def draw() -> Figure:
         target = axes or _grid(cells, 1, 1, 4.5)[0]
-        _draw(target, cells, title, colours)
+        _draw(target, cells, title, colours, limits)
         return target.figure
 
     return _finish(w, draw, path)
@@ -148,7 +149,13 @@ def _grid(cells: Cells, rows: int, columns: int, size: float) -> list[Any]:
     return list(figure.subplots(rows, columns, squeeze=False, subplot_kw=keywords).flat)
 
 
-def _draw(axes: Any, cells: Cells, title: str, colours: Cells | None = None) -> None:
+def _draw(
+    axes: Any,
+    cells: Cells,
+    title: str,
+    colours: Cells | None = None,
+    limits: tuple[float, float] | None = None,
+) -> None:
     points, values = cells
     interface = clipped(points, values)[0]
     low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
@@ -163,8 +170,8 @@ def _draw(axes: Any, cells: Cells, title: str, colours: Cells | None = None) -> 
         if colours is None:
             axes.tripcolor(mesh, values.ravel(), shading="gouraud", cmap="Greys", vmin=0, vmax=1)
         else:
-            shades = axes.tripcolor(mesh, colours[1].ravel(), shading="gouraud")
-            axes.figure.colorbar(shades, ax=axes, shrink=0.8)
+            shades = axes.tripcolor(mesh, colours[1].ravel(), shading="gouraud", clim=limits)
+            axes.figure.colorbar(shades, cax=axes.inset_axes((1.05, 0, 0.05, 1)))
         axes.add_collection(LineCollection(list(interface), color=INTERFACE, linewidth=1))
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
     else:

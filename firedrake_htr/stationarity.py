@@ -8,7 +8,7 @@ from contextlib import closing
 
 import numpy as np
 import scipy.optimize
-from firedrake import Constant, DirichletBC, Function, TestFunction, assemble, dot, dx, grad, sqrt
+from firedrake import Constant, Function, TestFunction, assemble, dot, dx, grad, sqrt
 
 from .feasible import FeasibleSet
 from .matrices import FreeSystem
@@ -80,11 +80,10 @@ def _movable(feasible: FeasibleSet) -> Mask:
 
 
 def _boundary(field: PhaseField) -> Mask:
-    marker, mesh = field.function(np.zeros_like(field.mass)), field.space.mesh()
+    mesh = field.space.mesh()
     ends = ["top", "bottom"] if mesh.extruded and not mesh.extruded_periodic else []
-    for part in ["on_boundary", *ends]:
-        DirichletBC(field.space, 1, part).apply(marker)
-    return np.asarray(marker.dat.data_ro > 0)
+    nodes = [field.space.boundary_nodes(part) for part in ["on_boundary", *ends]]
+    return np.isin(np.arange(len(field.mass)), np.concatenate(nodes))
 
 
 def _misfit(gram: Array, active: Mask, equality: Mask) -> float:

@@ -109,6 +109,8 @@ def mismatch(a, b):
     tables = []
     for f in (a, b):
         x = f.function_space().mesh().coordinates.dat.data_ro.reshape(len(f.dat.data_ro), -1)
-        table = np.vstack(f.comm.allgather(np.column_stack([x.round(9), f.dat.data_ro])))
+        table = np.vstack(
+            f.function_space().comm.allgather(np.column_stack([x.round(9), f.dat.data_ro]))
+        )
         tables.append(table[np.lexsort(table[:, :-1].T), -1])
     return np.abs(tables[0] - tables[1]).max()

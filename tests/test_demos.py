@@ -72,7 +72,7 @@ def test_the_double_pipe_merges(demo):
     ("name", "n", "figure", "low", "high"),
     [
         ("elliptic", 16, r"error in w: (\S+)", 0, 0.15),
-        ("lens", 24, r"spot: (\S+) times", 2, np.inf),
+        ("lens", 32, r"spot: (\S+) times", 2, np.inf),
         ("own_pde", 16, r"Misplaced area: (\S+)", 0, 0.04),
     ],
 )

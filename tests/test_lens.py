@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from cases import optimise
+from cases import mismatch, optimise
 from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import taylor_test
@@ -40,10 +40,10 @@ def test_the_block_matches_the_plain_tape(keywords):
     found = []
     for fast in (True, False):
         problem = acoustic_lens(8, 37, fast=fast, **keywords)
-        found.append((problem.rf(design_for(problem)), problem.rf.derivative().dat.data_ro))
+        found.append((problem.rf(design_for(problem)), problem.rf.derivative()))
         assert (len(problem.rf.tape.get_blocks()) == 1) == fast
     assert found[0][0] == pytest.approx(found[1][0], rel=1e-8)
-    assert np.linalg.norm(found[0][1] - found[1][1]) < 1e-8 * np.linalg.norm(found[1][1])
+    assert mismatch(found[0][1], found[1][1]) < 1e-8 * np.abs(found[1][1].dat.data_ro).max()
 
 
 def test_taylor_rate():

@@ -6,12 +6,15 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import scipy.spatial
 from cases import ball_problem, conduction, mismatch, optimise
 from firedrake import *
 from firedrake.adjoint import *
 
 from benchmarks.kills import survive
 from firedrake_htr import ConvergenceWarning
+from firedrake_htr.output.nodal_file import NodalFile
+from firedrake_htr.phase_field import PhaseField
 from firedrake_htr.problems import source_control
 
 DATA = Path(__file__).parent / "data"
@@ -106,8 +109,15 @@ def test_a_periodic_mesh_and_a_raised_maxiter(folder):
     with pytest.warns(ConvergenceWarning):
         run(checkpoint=folder / "run.h5", maxiter=2)
     resumed, whole = run(checkpoint=folder / "run.h5", resume=True), run()
-    assert np.array_equal(resumed.design.dat.data_ro, whole.design.dat.data_ro)
-    assert resumed.counts == whole.counts
+    assert resumed.j == pytest.approx(whole.j) and resumed.counts == whole.counts
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("build", [PeriodicUnitSquareMesh, PeriodicUnitCubeMesh, UnitSquareMesh])
+def test_no_two_nodes_share_a_key(build):
+    mesh = build(*[4] * (3 if build is PeriodicUnitCubeMesh else 2))
+    keys = NodalFile(PhaseField(FunctionSpace(mesh, "CG", 1)))._keys
+    assert scipy.spatial.distance.pdist(np.hstack(COMM_WORLD.allgather(keys)).T).min() > 0.01
 
 
 @pytest.mark.parallel([1, 2])

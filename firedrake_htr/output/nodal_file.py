@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.spatial
-from firedrake import CheckpointFile, SpatialCoordinate, TestFunction, assemble, dot, dx
+from firedrake import CheckpointFile, SpatialCoordinate, TestFunction, assemble, dx
 
 from ..parallel import Array
 from ..phase_field import PhaseField
@@ -36,8 +36,11 @@ class NodalFile:
         x, v = SpatialCoordinate(mesh), TestFunction(field.space)
         # Moments of the basis function exist on a periodic seam too, where a node has two
         # positions. The first puts a seam's node mid-domain, and the second tells them apart.
-        moments = [assemble(f * v * dx(mesh)).dat.data_ro / field.mass for f in (*x, dot(x, x))]
-        self._keys = np.array([*moments[:-1], np.sqrt(moments[-1])])
+        first, second = (
+            np.array([assemble(c**power * v * dx(mesh)).dat.data_ro / field.mass for c in x])
+            for power in (1, 2)
+        )
+        self._keys = np.vstack([first, np.sqrt(second)])
 
     def write(self, path: str, version: int, header: Any, vectors: dict[str, Array]) -> None:
         text = json.dumps({**header, "vectors": list(vectors)}).encode()
@@ -59,7 +62,7 @@ class NodalFile:
         """Each rank scans the file a block at a time, and keeps its own nodes."""
         field, keys = self._field, self._keys
         tree = scipy.spatial.KDTree(keys.T)
-        reach = 1e-6 * field.sharp_everywhere + 1e-13 * field.ranks.max(keys[-1])
+        reach = 1e-6 * field.sharp_everywhere + 1e-13 * field.ranks.max(keys)
         values, found = np.empty((len(names), keys.shape[1])), np.zeros(keys.shape[1], int)
         with CheckpointFile(path, "r", comm=self._comm) as file, ExitStack() as handles:
             group = _held(handles, file.h5pyfile[GROUP])
