@@ -14,6 +14,8 @@ from .stationarity import stationarity
 
 #: The share of grey nodes above which a finished run is reported as grey.
 CRISP = 0.01
+#: The share of grey nodes at the first sharp level that no interface accounts for.
+MIXTURE = 0.4
 
 
 def verdict(
@@ -42,7 +44,20 @@ def verdict(
         return Status.GREY, (
             f"{grey:.1%} of the nodes are still grey at eps = {state.eps:.3g}. {remedy}"
         )
-    return Status.CONVERGED, f"the last level, eps = {state.eps:.3g}, has no further step"
+    message = f"the last level, eps = {state.eps:.3g}, has no further step"
+    return Status.CONVERGED, message + _mixture_note(state, feasible)
+
+
+def _mixture_note(state: State, feasible: FeasibleSet) -> str:
+    """A design that turned binary only far below the mesh's scale was forced, and may be poor."""
+    sharp = [level for level in state.levels if level.eps <= feasible.field.sharp_everywhere]
+    grey = feasible.greyness(sharp[0].last_design.dat.data_ro) if sharp else 0.0
+    if grey <= MIXTURE:
+        return ""
+    return (
+        f". But j prefers a mixture: {grey:.0%} of the nodes were still grey when eps fell below "
+        "the mesh's scale. Penalise the interpolation (w**3, say) or raise gamma."
+    )
 
 
 def measure(

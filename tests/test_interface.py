@@ -118,6 +118,14 @@ def test_an_unfinished_run_says_so(rf, options, status):
     assert result.status == status and not result.success and result.greyness > 0.02
 
 
+def test_a_design_that_was_forced_out_of_a_mixture_says_so(rf):
+    mixed = optimise(
+        taped(lambda w: assemble((w - 0.4) ** 2 * dx), control_on(UnitSquareMesh(8, 8)))
+    )
+    assert mixed.greyness == 0 and "prefers a mixture" in mixed.message
+    assert "mixture" not in optimise(rf).message
+
+
 def test_stop_when_idle_waits_for_a_binary_design():
     """From ½, on a j that is flat there, the first levels accept nothing."""
     mesh = UnitSquareMesh(20, 20)
