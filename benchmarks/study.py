@@ -87,10 +87,12 @@ def main(quick):
     draw(done).savefig(picture("study.png", quick), dpi=110)
 
     rows = []
-    for n in (8, 16) if quick else (32, 64, 128):
+    # The paper's levels, and then levels that shrink with the mesh.
+    for n, eps0 in ((8, 1.0),) if quick else ((32, 1), (64, 1), (128, 1), (32, 2), (128, 0.5)):
         problem = with_solver_object(n)
-        errors = problem.errors(run(problem.rf, problem.options).design)
-        rows.append({"n": n, **{f"Error in {name}": f"{e:.3e}" for name, e in errors.items()}})
+        result = run(problem.rf, {**problem.options, "eps0": eps0, "eps_min": None})
+        errors = {f"Error in {k}": f"{e:.3e}" for k, e in problem.errors(result.design).items()}
+        rows.append({"n": n, "ε⁰": eps0, "Last ε / h": result.levels[-1].eps * n / 2, **errors})
     publish("study-errors", rows, quick)
 
 

@@ -30,7 +30,7 @@ def watching(method, report):
 
 
 def against_clarabel(quick):
-    rows = [clarabel_row(*case) for case in (((12, 20),) if quick else ((64, 1), (256, 25)))]
+    rows = [clarabel_row(*case) for case in (((12, 20),) if quick else ((64, 1), (256, 10)))]
     publish("clarabel", rows, quick)
 
 
@@ -50,7 +50,7 @@ def clarabel_row(n, stride):
 
     problem = with_solver_object(n)
     with watching("convex", report):
-        run(problem.rf, problem.options)
+        run(problem.rf, {**problem.options, "maxiter": 250})
     ours, theirs, excess = np.array(samples).T
     return {
         **{"Mesh": f"{n}²", "Subproblems": len(ours), "Ours, mean (ms)": 1e3 * ours.mean()},

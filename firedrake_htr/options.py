@@ -93,7 +93,7 @@ class Options:
     norm: str = _choice("l2", "l1")
     model: str = _choice("lbfgs", "linear")
     memory: int = _count(10, least=1)
-    tol: float = _number(5e-3)
+    tol: float = _number(2e-3)
     nonconvex: bool = _flag(False)
     nonconvex_gap: float = _number(0.01, below=1, closed=True)
     nonconvex_time_limit: float = _number(10.0)

@@ -86,7 +86,8 @@ def test_resuming_on_another_number_of_ranks(folder):
 def test_sigkill_at_random_moments():
     outcome = survive(kills=3, seed=1)
     assert outcome["Kills"] == 3 and outcome["Largest nodal difference"] < 1e-8
-    assert outcome["Most extra solves counted"] == 0
+    # A run that resumes after its last step still has to put the tape at the design.
+    assert outcome["Most extra solves counted"] <= 1
 
 
 def test_a_write_that_dies_leaves_the_last_checkpoint_whole(folder, monkeypatch):
