@@ -170,7 +170,9 @@ class Homotopy:
     def _was_last_level(self, state: State) -> bool:
         options, sharp = self.options, self.field.sharp_everywhere
         idle = not state.levels[-1].accepted
-        spare = len(self.feasible.rhs) * (MIRROR_IMAGES if idle else 1)
+        # Grey nodes that a well 16 times as deep leaves alone are held by symmetry.
+        held = not any(level.accepted for level in state.levels if level.eps < 15 * state.eps)
+        spare = len(self.feasible.rhs) * (MIRROR_IMAGES if held else 1)
         binary = self.feasible.grey_nodes(state.point.w, 1e-9) <= spare
         if options.stop_when_idle and binary and idle:
             return True

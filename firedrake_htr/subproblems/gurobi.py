@@ -106,6 +106,9 @@ class _Session:
             self.env.dispose()
             raise GurobiUnavailable(f"Gurobi's licence does not work: {error}") from error
         model = self.model = gurobipy.Model(env=self.env)
+        if model.Params.Threads <= 0:
+            # Its threads spin while they wait: 30 times slower beside a busy MPI rank.
+            model.Params.Threads = 1
         variables = nodes * (2 if norm == "l1" else 1) + extra
         try:
             self._ask_licence(variables)
