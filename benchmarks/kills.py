@@ -62,7 +62,9 @@ def survive(kills, seed):
                 torn += path.with_suffix(".h5.partial").exists()
             outcomes.append(outcome)
     return {
-        **{"Kills": landed, "During a write": torn, "Runs finished": len(outcomes)},
+        "Kills": landed,
+        "During a write": torn,
+        "Runs finished": len(outcomes),
         "Largest nodal difference": max(
             np.abs(np.subtract(o["w"], reference["w"])).max() for o in outcomes
         ),

@@ -51,14 +51,14 @@ def paper_run(quick):
         results.append(result)
         rows.append(
             {
-                **{
-                    "Options": name,
-                    "Status": result.status,
-                    "Iterations": result.counts["iterations"],
-                },
+                "Options": name,
+                "Status": result.status,
+                "Iterations": result.counts["iterations"],
                 "PDE solves": "{forward} + {adjoint}".format(**result.counts),
-                **{"Time (s)": result.times["total"], "In j (s)": time_in_j(result)},
-                **{"Peak memory (MiB)": peak_memory(), "Grey nodes": f"{result.greyness:.0%}"},
+                "Time (s)": result.times["total"],
+                "In j (s)": time_in_j(result),
+                "Peak memory (MiB)": peak_memory(),
+                "Grey nodes": f"{result.greyness:.0%}",
                 "L² distance to the lens": norm(result.design - problem.w_exact),
             }
         )

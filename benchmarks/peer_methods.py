@@ -66,7 +66,8 @@ def lbfgsb(objective, w):
             raise StopIteration
 
     return scipy.optimize.minimize(
-        *(objective.value, w),
+        objective.value,
+        w,
         jac=objective.gradient,
         method="L-BFGS-B",
         bounds=scipy.optimize.Bounds(objective.feasible.lower, objective.feasible.upper),
@@ -145,16 +146,29 @@ def ipopt(objective, w):
         return not (objective.settled(latest[0], value) and infeasibility < 1e-6 * n)
 
     problem = ipyopt.Problem(
-        *(n, feasible.lower, feasible.upper, 1, np.array([rhs / size]), np.array([2e19])),
-        *((np.zeros(n, int), np.arange(n)), (np.zeros(0, int), np.zeros(0, int))),
-        *(objective.value, gradient),
+        n,
+        feasible.lower,
+        feasible.upper,
+        1,
+        np.array([rhs / size]),
+        np.array([2e19]),
+        (np.zeros(n, int), np.arange(n)),
+        (np.zeros(0, int), np.zeros(0, int)),
+        objective.value,
+        gradient,
         lambda x, out: out.fill(row @ x / size),
         lambda x, out: np.copyto(out, row / size),
         intermediate_callback=watch,
         ipopt_options={
-            **{"print_level": 0, "sb": "yes", "max_iter": MOST, "bound_relax_factor": 0.0},
-            **{"hessian_approximation": "limited-memory", "limited_memory_max_history": 10},
-            **{"bound_push": 1e-3, "bound_frac": 1e-3, "nlp_scaling_method": "none"},
+            "print_level": 0,
+            "sb": "yes",
+            "max_iter": MOST,
+            "bound_relax_factor": 0.0,
+            "hessian_approximation": "limited-memory",
+            "limited_memory_max_history": 10,
+            "bound_push": 1e-3,
+            "bound_frac": 1e-3,
+            "nlp_scaling_method": "none",
         },
     )
     return problem.solve(w.copy())[0]

@@ -69,8 +69,12 @@ def compare(title, build):
         j = peer_methods.PhaseFieldObjective(problem.rf, feasible, gamma, 0).j(binary)
         sharp = j + gamma * C0 * perimeter_and_volume(field.function(binary))[0]
         return {
-            **{"Problem": title, "Method": method, "PDE solves": count, "Time (s)": seconds},
-            **{"Sharp objective": f"{sharp:.4g}", "Grey nodes": f"{feasible.greyness(w):.1%}"},
+            "Problem": title,
+            "Method": method,
+            "PDE solves": count,
+            "Time (s)": seconds,
+            "Sharp objective": f"{sharp:.4g}",
+            "Grey nodes": f"{feasible.greyness(w):.1%}",
         }
 
     linear = ours({**problem.options, "model": "linear", "eps_min": widths[-1]})

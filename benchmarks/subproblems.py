@@ -53,12 +53,13 @@ def clarabel_row(n, stride):
         run(problem.rf, {**problem.options, "maxiter": 250})
     ours, theirs, excess = np.array(samples).T
     return {
-        **{"Mesh": f"{n}²", "Subproblems": len(ours), "Ours, mean (ms)": 1e3 * ours.mean()},
-        **{"Clarabel, mean (ms)": 1e3 * theirs.mean(), "Ratio of means": theirs.sum() / ours.sum()},
-        **{
-            "Median ratio": np.median(theirs / ours),
-            "Our objective − Clarabel's, most": excess.max(),
-        },
+        "Mesh": f"{n}²",
+        "Subproblems": len(ours),
+        "Ours, mean (ms)": 1e3 * ours.mean(),
+        "Clarabel, mean (ms)": 1e3 * theirs.mean(),
+        "Ratio of means": theirs.sum() / ours.sum(),
+        "Median ratio": np.median(theirs / ours),
+        "Our objective − Clarabel's, most": excess.max(),
     }
 
 
@@ -78,11 +79,9 @@ def nonconvex(quick):
         taken = [it.gap for it in steps if it.gap is not None and it.accepted] or [np.nan]
         rows.append(
             {
-                **{
-                    "ε⁰": eps0,
-                    "Convex (ms)": 1e3 * np.mean(convex),
-                    "Non-convex (ms)": 1e3 * np.mean(cuts),
-                },
+                "ε⁰": eps0,
+                "Convex (ms)": 1e3 * np.mean(convex),
+                "Non-convex (ms)": 1e3 * np.mean(cuts),
                 "Ratio": np.mean(cuts) / np.mean(convex),
                 "Steps with a bound": f"{np.isfinite(gaps).sum()} of {len(steps)}",
                 "Of those, gap ≤ 1%": f"{np.mean(gaps <= 0.01):.0%}",

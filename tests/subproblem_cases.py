@@ -45,8 +45,15 @@ def random_subproblem(field, seed, norm, constraints=None, curvature=None, eps=N
     equality = rng.random(k) < 0.3
     rhs = np.where(equality, 0, -rng.choice([0, 0.01], k) * np.abs(rows).sum(axis=1))
     region = Region(
-        *(field.ranks, np.where(fixed, 0, -w), np.where(fixed, 0, 1 - w), mass),
-        *(norm, 10 ** rng.uniform(-4, 0), rows, rhs, equality),
+        field.ranks,
+        np.where(fixed, 0, -w),
+        np.where(fixed, 0, 1 - w),
+        mass,
+        norm,
+        10 ** rng.uniform(-4, 0),
+        rows,
+        rhs,
+        equality,
     )
     shift, low_rank = 0.0, None
     if rng.random() < 0.3 if curvature is None else curvature:

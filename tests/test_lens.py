@@ -18,7 +18,11 @@ CHANGED = {
     "wavelet": math.cos,
     "observed": lambda x, y: x > 0,
     "target": lambda x, y, t: 0.01 * t * y,
-    **{"c2": 3.0, "contrast": -0.5, "b": 0.1, "sigma": 0.3, "final_time": 2.0},
+    "c2": 3.0,
+    "contrast": -0.5,
+    "b": 0.1,
+    "sigma": 0.3,
+    "final_time": 2.0,
 }
 
 
@@ -73,12 +77,15 @@ def test_second_order_against_a_manufactured_solution():
     errors = []
     for n in (16, 32, 64):
         problem = acoustic_lens(
-            *(n, n),
+            n,
+            n,
             sources=mode,
             wavelet=amplitude,
             u0=lambda x, y: math.cos(1) * mode(x, y),
             u1=lambda x, y: -2 * math.sin(1) * mode(x, y),
-            **{"c2": 1.0, "b": b, "final_time": 1.0},
+            c2=1.0,
+            b=b,
+            final_time=1.0,
         )
         u = problem.pressure(problem.rf.controls[0].tape_value())[-1]
         errors.append(norm(u - math.cos(3) * mode(*SpatialCoordinate(u.function_space().mesh()))))

@@ -22,12 +22,31 @@ VERSION = 1
 
 #: The options that define the iterates. The others may change between the parts of a run.
 BINDING = (
-    *("gamma", "eps0", "eps_factor", "eps_min", "delta0", "delta_min", "rho", "kappa0"),
-    *("norm", "model", "memory", "tol", "nonconvex", "stop_when_idle"),
+    "gamma",
+    "eps0",
+    "eps_factor",
+    "eps_min",
+    "delta0",
+    "delta_min",
+    "rho",
+    "kappa0",
+    "norm",
+    "model",
+    "memory",
+    "tol",
+    "nonconvex",
+    "stop_when_idle",
 )
 SCALARS = (
-    *("eps", "radius", "floor", "kappa", "convex", "done"),
-    *("rejected_j", "blocked", "first_predicted"),
+    "eps",
+    "radius",
+    "floor",
+    "kappa",
+    "convex",
+    "done",
+    "rejected_j",
+    "blocked",
+    "first_predicted",
 )
 OPTIONAL_VECTORS = ("first_design", "resolved_dj")
 

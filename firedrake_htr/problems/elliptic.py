@@ -76,9 +76,15 @@ def source_control(n: int = 64, start: Any = 0.5, comm: MPI.Comm = MPI.COMM_WORL
         rf = ReducedFunctional(fd.assemble(0.5 * (u - data[4]) ** 2 * dx), Control(w))
     options = {
         "gamma": PERIMETER_WEIGHT / C0,
-        **{"eps0": 1.0, "eps_factor": 5.0, "eps_min": 8e-3 if n <= 64 else None},
-        **{"delta0": 1.0, "delta_min": 2.44e-4, "rho": 1e-4, "kappa0": 1e-8},
-        **{"model": "linear", "nonconvex": False},
+        "eps0": 1.0,
+        "eps_factor": 5.0,
+        "eps_min": 8e-3 if n <= 64 else None,
+        "delta0": 1.0,
+        "delta_min": 2.44e-4,
+        "rho": 1e-4,
+        "kappa0": 1e-8,
+        "model": "linear",
+        "nonconvex": False,
     }
     return SourceControl(rf, options, *data)
 

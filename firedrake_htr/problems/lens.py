@@ -111,7 +111,12 @@ def acoustic_lens(
                 "Widen `observed`, or raise n."
             )
         wave = Wave(
-            *(space, tau, c2, contrast, b, sigma),
+            space,
+            tau,
+            c2,
+            contrast,
+            b,
+            sigma,
             load=fd.assemble(expression(sources) * v * dx)
             if callable(sources)
             else _point_load(space, sources),
@@ -138,9 +143,17 @@ def acoustic_lens(
         j = block_misfit(stepper, w, u_d) if fast else taped_misfit(wave, w, _functions(space, u_d))
         rf = SelfContainedFunctional(j, Control(w))
     options = {
-        **{"gamma": 7.5e-6, "eps0": 1.0, "eps_factor": 5.0, "stop_when_idle": True},
-        **{"delta0": 1.5, "delta_min": 1.14e-5, "rho": 1e-4, "kappa0": 1e-8},
-        **{"norm": "l1", "model": "linear", "nonconvex": False},
+        "gamma": 7.5e-6,
+        "eps0": 1.0,
+        "eps_factor": 5.0,
+        "stop_when_idle": True,
+        "delta0": 1.5,
+        "delta_min": 1.14e-5,
+        "rho": 1e-4,
+        "kappa0": 1e-8,
+        "norm": "l1",
+        "model": "linear",
+        "nonconvex": False,
     }
     return AcousticLens(rf, options, w_exact, times, stepper)
 

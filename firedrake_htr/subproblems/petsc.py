@@ -119,8 +119,14 @@ class PetscSolver(SubproblemSolver):
             self._lagrangian = ranks.on_root(
                 lambda: Lagrangian(
                     problem.stiffness * K - problem.well * M,
-                    *(whole[0], whole[1], whole[2], whole[3]),
-                    *(region.norm, whole[4:], region.rhs, region.equality),
+                    whole[0],
+                    whole[1],
+                    whole[2],
+                    whole[3],
+                    region.norm,
+                    whole[4:],
+                    region.rhs,
+                    region.equality,
                 )
             )
             self._cut, self._data = problem, data
