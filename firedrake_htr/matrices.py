@@ -91,6 +91,18 @@ class FreeSystem:
         self._low_rank: LowRank | None = None
         self.direct = True
 
+    def check_parameters(self) -> None:
+        """Have PETSc read the user's options now, and not after the first PDE solve."""
+        if self._parameters is None:
+            return
+        try:
+            self._solver(self._K.mat)
+        except PETSc.Error as error:
+            raise ValueError(
+                f"PETSc refused solver_parameters={dict(self._parameters)}: "
+                f"{str(error).splitlines()[-1].partition('] ')[2]} Correct them, or leave them out."
+            ) from error
+
     def holds(self, free: Mask) -> bool:
         """Whether the last `factorise` was for these nodes."""
         return not self._ranks.any(self._free is None or not np.array_equal(free, self._free))
@@ -166,17 +178,17 @@ class FreeSystem:
         self._matrix = self._block.duplicate()
         self._x, self._b = self._matrix.createVecs()
         self._owned = [subset, self._block, self._matrix, self._x, self._b]
-        self._ksp, self._options = self._solver(self._block.getSize()[0])
+        self._ksp, self._options = self._solver(self._matrix)
         self.direct = self._ksp.getType() == "preonly"
         if not self.direct:
             self._shell = PETSc.Mat().createPython(self._matrix.getSizes(), self, comm=mat.comm)
             self._owned.append(self._shell)
         self._free = free.copy()
 
-    def _solver(self, size: int) -> tuple[PETSc.KSP, OptionsManager]:
+    def _solver(self, matrix: PETSc.Mat) -> tuple[PETSc.KSP, OptionsManager]:
         if self._parameters is not None:
             kind, parameters = "user", {**CG, **self._parameters}
-        elif size > self._multigrid_from:
+        elif matrix.getSize()[0] > self._multigrid_from:
             kind, parameters = "multigrid", MULTIGRID
         elif self._ranks.serial and PETSc.Sys.hasExternalPackage("cholmod"):
             kind, parameters = "direct", CHOLMOD
@@ -185,7 +197,7 @@ class FreeSystem:
         if kind not in self._solvers:
             ksp = PETSc.KSP().create(self._K.mat.comm)
             options = OptionsManager(parameters, options_prefix=None, default_prefix="htr")
-            ksp.setOperators(self._matrix)
+            ksp.setOperators(matrix)
             options.set_from_options(ksp)
             self._solvers[kind] = ksp, options
         return self._solvers[kind]

@@ -152,6 +152,10 @@ def test_stop_when_idle_waits_for_a_binary_design():
         ({"options": {"resume": True}}, "needs a file"),
         ({"options": {"paraview": "a.vtu"}}, "ends in .pvd"),
         ({"options": {"model": "linear"}, "tol": 1e-6}, "write delta_min"),
+        (
+            {"options": {"solver_parameters": {"pc_type": "nope"}}},
+            "solver_parameters.*PC type nope",
+        ),
         ({"gamma": 0.1}, "options="),
         ({"callback": 3}, "callback must be a function"),
         ({"scale": 0}, "scale must be"),

@@ -33,6 +33,7 @@ class PetscSolver(SubproblemSolver):
         gap: float = 0.01,
     ) -> None:
         self.system = FreeSystem(K, dim, solver_parameters)
+        self.system.check_parameters()
         self._faces = FaceSolver(self.system)
         self._gap = gap
         self._whole: tuple[Any, Any] | None = None
