@@ -180,7 +180,9 @@ def _draw(
         caps = clipped(points, values)[1]
         faces = np.concatenate([interface, caps]) if interface.shape[1] == 3 else caps
         normals = np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])
-        light = np.abs(normals @ [0.3, -0.5, 0.8]) / (np.linalg.norm(normals, axis=1) + 1e-300)
+        areas = np.linalg.norm(normals, axis=1)
+        seen = areas > 1e-9 * areas.max(initial=0)  # A collapsed face would draw as a dark line.
+        faces, light = faces[seen], np.abs(normals[seen] @ [0.3, -0.5, 0.8]) / areas[seen]
         shades = (0.35 + 0.65 * light)[:, None] * [1.0, 0.6, 0.2]
         axes.add_collection3d(Poly3DCollection(faces, facecolors=shades, antialiased=False))
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
