@@ -80,6 +80,9 @@ def whole_run(dim, n):
 def largest(quick):
     rows = []
     for dim, n in ((2, 16), (3, 4)) if quick else ((2, 1000), (3, 64)):
-        pair = [in_new_process(whole_run, dim, n, ranks=ranks) for ranks in (1, 2)]
+        pair = []
+        for ranks in (1, 2):
+            pair.append(in_new_process(whole_run, dim, n, ranks=ranks))
+            print(pair[-1], flush=True)
         rows += [{**row, "Speed-up": pair[0]["Time (s)"] / row["Time (s)"]} for row in pair]
     publish("largest", rows, quick)

@@ -117,6 +117,26 @@ def test_solver_parameters_set_the_linear_algebra(parameters, norm):
     assert solver.system._ksp.pc.getType() == parameters["pc_type"]
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_active_sets_do_not_hang_on_the_error_of_an_iterative_solver(sign):
+    """An obstacle problem, whose free nodes recede from the bound by a layer at a time."""
+    field = field_on("triangles", 40)
+    problem = random_subproblem(field, 0, "l2", constraints=0, curvature=False)
+    x, y = field.space.mesh().coordinates.dat.data_ro.T
+    box = np.full(field.nodes, 0.5)
+    problem = replace(
+        problem,
+        region=replace(problem.region, lower=-box, upper=box, radius=1.0),
+        linear=sign * field.mass * (np.hypot(x - 0.5, y - 0.5) - 0.3),
+        stiffness=1e-3,
+        shift=1e-3,
+    )
+    solver = PetscSolver(field.K, 2, {**matrices.MULTIGRID, "ksp_rtol": 1e-5})
+    solver._interior = lambda _: pytest.fail("The safeguard took over.")
+    scaled = Scaling(problem).problem
+    assert_kkt(scaled, solver.convex(scaled))
+
+
 def test_default_multigrid_gives_way_to_a_factorisation_when_it_fails(monkeypatch):
     monkeypatch.setitem(matrices.MULTIGRID_FROM, 2, 0)
     monkeypatch.setitem(matrices.MULTIGRID, "ksp_max_it", 1)

@@ -52,7 +52,9 @@ def solve(problem: Subproblem, faces: FaceSolver, start: Step, limit: int) -> St
         if moved <= 1e-11 and kkt_residual(problem, inside, gradient, ball, multipliers) <= 1:
             value = 0.5 * ranks.dot(problem.linear + gradient, inside)
             return Step(inside, value, ball, multipliers)
-        x = inside
+        # A node that overshot its bound keeps its value, for its gradient is zero: put on the
+        # bound, it would be held or freed by the linear solver's error alone.
+        x = np.where((x < region.lower) | (x > region.upper), x, inside)
     return None
 
 
