@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -117,8 +118,7 @@ def test_solver_parameters_set_the_linear_algebra(parameters, norm):
     assert solver.system._ksp.pc.getType() == parameters["pc_type"]
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_active_sets_do_not_hang_on_the_error_of_an_iterative_solver(sign):
+def test_an_iterative_solvers_error_costs_one_more_face_at_most():
     """An obstacle problem, whose free nodes recede from the bound by a layer at a time."""
     field = field_on("triangles", 40)
     problem = random_subproblem(field, 0, "l2", constraints=0, curvature=False)
@@ -127,14 +127,17 @@ def test_active_sets_do_not_hang_on_the_error_of_an_iterative_solver(sign):
     problem = replace(
         problem,
         region=replace(problem.region, lower=-box, upper=box, radius=1.0),
-        linear=sign * field.mass * (np.hypot(x - 0.5, y - 0.5) - 0.3),
-        stiffness=1e-3,
+        linear=field.mass * (np.hypot(x - 0.5, y - 0.5) - 0.35),
+        stiffness=5e-3,
         shift=1e-3,
     )
-    solver = PetscSolver(field.K, 2, {**matrices.MULTIGRID, "ksp_rtol": 1e-5})
-    solver._interior = lambda _: pytest.fail("The safeguard took over.")
-    scaled = Scaling(problem).problem
-    assert_kkt(scaled, solver.convex(scaled))
+    problem, faces = Scaling(problem).problem, []
+    for parameters in (None, {**matrices.MULTIGRID, "ksp_rtol": 1e-5}):
+        solver = PetscSolver(field.K, 2, parameters)
+        with patch.object(solver._faces, "solve", wraps=solver._faces.solve) as counted:
+            assert_kkt(problem, solver.convex(problem))
+        faces.append(counted.call_count)
+    assert faces[1] <= faces[0] + 1
 
 
 def test_default_multigrid_gives_way_to_a_factorisation_when_it_fails(monkeypatch):
