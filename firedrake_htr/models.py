@@ -73,7 +73,8 @@ class CurvatureModel(LinearModel):
         problem = replace(self.subproblem(state, state.radius), shift=shift, low_rank=low_rank)
         step = self.solver.convex(problem, state.step)
         step = replace(step, value=problem.value(step.d))
-        if low_rank is None:
+        # Until a step has been taken, no pair means that nothing is known, not that j is flat.
+        if not any(iteration.accepted for iteration in state.history):
             return step
         return descend(problem, self.solver.convex, step, 30, 0.02, 0.02 * self._negligible(state))
 
@@ -83,7 +84,10 @@ class CurvatureModel(LinearModel):
     def learn(self, state: State, new: Point) -> None:
         s, y = new.w - state.point.w, new.dj - state.point.dj
         dot, mass = self.field.ranks.dot, self.field.mass
-        if dot(s, y) > 1e-8 * np.sqrt(dot(s, mass * s) * dot(y, y / mass)):
+        change = dot(y, y / mass)
+        # Rounding alone changes the derivative once the mesh is partitioned anew, on a restart.
+        real = change > 1e-24 * dot(new.dj, new.dj / mass)
+        if real and dot(s, y) > 1e-8 * np.sqrt(dot(s, mass * s) * change):
             state.pairs = [*state.pairs, (s, y)][-self.options.memory :]
 
     def shrunk(self, radius: float, size: float) -> float:

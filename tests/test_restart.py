@@ -13,7 +13,7 @@ from firedrake.adjoint import *
 
 from benchmarks.kills import survive
 from firedrake_htr import ConvergenceWarning
-from firedrake_htr.output.nodal_file import NodalFile
+from firedrake_htr.output.nodal_file import NodalFile, read_header
 from firedrake_htr.phase_field import PhaseField
 from firedrake_htr.problems import source_control
 
@@ -111,6 +111,23 @@ def test_a_periodic_mesh_and_a_raised_maxiter(folder):
         run(checkpoint=folder / "run.h5", maxiter=2)
     resumed, whole = run(checkpoint=folder / "run.h5", resume=True), run()
     assert resumed.j == pytest.approx(whole.j) and resumed.counts == whole.counts
+
+
+@pytest.mark.parallel([1, 2])
+def test_resuming_on_a_mesh_that_is_spread_and_numbered_otherwise(folder):
+    """Sums then round otherwise, so even the derivative of a linear j seems to change."""
+
+    def run(other=False, **options):
+        spread = {"partitioner_type": "simple"} if other else {}
+        mesh = UnitSquareMesh(12, 12, reorder=not other, distribution_parameters=spread)
+        with set_working_tape():
+            return optimise(ball_problem(mesh), **options)
+
+    with pytest.warns(ConvergenceWarning):
+        run(checkpoint=folder / "run.h5", maxiter=2)
+    resumed, whole = run(other=True, checkpoint=folder / "run.h5", resume=True), run()
+    assert [it.j for it in resumed.history] == pytest.approx([it.j for it in whole.history])
+    assert read_header(folder / "run.h5")["pairs"] == 0
 
 
 @pytest.mark.parallel([1, 2])

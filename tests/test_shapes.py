@@ -6,6 +6,7 @@ from cases import (
     ball_problem,
     control_on,
     deblurring,
+    distance,
     optimise,
     taped,
     unstructured_square,
@@ -105,3 +106,16 @@ def test_nothing_is_gathered_on_the_petsc_path(monkeypatch):
         monkeypatch.delattr(owner, name)
     w = minimize(ball_problem(UnitSquareMesh(20, 20)), method="HomotopyTR")
     assert assemble(w * dx) == pytest.approx(145 / 400)  # The nodes inside the circle.
+
+
+@pytest.mark.parametrize("curvature", [1e-8, -1e-8])
+def test_a_trace_of_curvature_of_either_sign_changes_no_step(curvature):
+    """An inexact PDE solve gives a linear j such a trace."""
+
+    def values(weight):
+        mesh = UnitSquareMesh(12, 12)
+        slope = distance(mesh) - 0.35
+        rf = taped(lambda w: assemble((slope + Constant(weight) * w) * w * dx), control_on(mesh))
+        return [iteration.j for iteration in optimise(rf).history]
+
+    assert values(curvature) == pytest.approx(values(0.0), rel=1e-5)
