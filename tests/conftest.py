@@ -1,4 +1,5 @@
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,11 +13,14 @@ PETSc.Options().setValue("options_left", False)
 sys.path.insert(0, str(Path(__file__).parent.parent))  # The tests use parts of benchmarks/.
 
 # MPI has started by now. What it left in the environment would break the jobs that tests launch.
-for name in list(os.environ):
+# `os.environ` does not show what MPI_Init added, and a child process does.
+for entry in os.fsdecode(subprocess.check_output(["env", "-0"])).split("\0"):
+    name = entry.partition("=")[0]
     if name.startswith(("OMPI_", "ORTE_", "PMIX_")) and not name.endswith(
         ("AS_ROOT", "AS_ROOT_CONFIRM", "oversubscribe")
     ):
-        del os.environ[name]
+        os.environ.pop(name, None)
+        os.unsetenv(name)
 
 
 @pytest.fixture(autouse=True)
