@@ -51,6 +51,10 @@ class FeasibleSet:
     def grey_nodes(self, w: Array, margin: float = GREY) -> int:
         return self.field.ranks.count(np.minimum(w - self.lower, self.upper - w) > margin)
 
+    def spare_nodes(self, symmetric: bool) -> int:
+        """How many nodes of a binary design the constraints may keep grey."""
+        return len(self.rhs) * (MIRROR_IMAGES if symmetric else 1)
+
     def greyness(self, w: Array) -> float:
         return self.grey_nodes(w) / self.field.nodes
 

@@ -8,7 +8,6 @@ from typing import Protocol
 
 import numpy as np
 
-from .feasible import MIRROR_IMAGES
 from .models import LinearModel
 from .parallel import Array
 from .result import Iteration, Level
@@ -170,10 +169,9 @@ class Homotopy:
     def _was_last_level(self, state: State) -> bool:
         options, sharp = self.options, self.field.sharp_everywhere
         idle = not state.levels[-1].accepted
-        # Grey nodes that a well 16 times as deep leaves alone are held by symmetry.
+        # Grey nodes that a well at least 15 times as deep leaves alone are held by symmetry.
         held = not any(level.accepted for level in state.levels if level.eps < 15 * state.eps)
-        spare = len(self.feasible.rhs) * (MIRROR_IMAGES if held else 1)
-        binary = self.feasible.grey_nodes(state.point.w, 1e-9) <= spare
+        binary = self.feasible.grey_nodes(state.point.w, 1e-9) <= self.feasible.spare_nodes(held)
         if options.stop_when_idle and binary and idle:
             return True
         if options.eps_min is not None:

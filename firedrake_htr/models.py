@@ -27,7 +27,7 @@ class LinearModel:
     def subproblem(self, state: State, radius: float) -> Subproblem:
         field, gamma, w = self.field, self.options.gamma, state.point.w
         region = self.feasible.around(w, self.options.norm, radius)
-        resolved = [level for level in state.levels if field.resolves(level.eps)]
+        resolved = state.resolved_levels(field)
         if resolved and state.convex and not field.resolves(state.eps):
             # Sharpening drops grey nodes, and pinned nodes cannot come back: hold on to a budget
             # that was binding, or part of it would go unused.

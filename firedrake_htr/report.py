@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .feasible import MIRROR_IMAGES, FeasibleSet
+from .feasible import FeasibleSet
 from .level_set import perimeter_and_volume
 from .options import Options
 from .phase_field import C0
@@ -34,7 +34,7 @@ def verdict(
             "stationary. Make the solver robust for every w in [0, 1]."
             + (failure and f" Last, {failure}")
         )
-    spare = len(feasible.rhs) * (1 if feasible.field.resolves(state.eps) else MIRROR_IMAGES)
+    spare = feasible.spare_nodes(symmetric=not feasible.field.resolves(state.eps))
     if grey > CRISP and feasible.grey_nodes(state.point.w) > spare:
         remedy = (
             "Lower eps_min or leave it out, or raise gamma."
@@ -77,7 +77,7 @@ def measure(
     multipliers = state.step.multipliers if state.step else np.full(len(feasible.rhs), np.nan)
     designs = [(point.w, point.dj)]
     if state.resolved_dj is not None:
-        resolved = [level for level in state.levels if field.resolves(level.eps)]
+        resolved = state.resolved_levels(field)
         designs.append((resolved[-1].last_design.dat.data_ro, state.resolved_dj))
         # Near 2h the errors from the interface's width and from the mesh are both small.
         level = min(resolved, key=lambda level: abs(np.log(level.eps / (2 * field.h))))

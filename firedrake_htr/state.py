@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from .parallel import Array
+from .phase_field import PhaseField
 from .result import Iteration, Level
 from .subproblems.interface import Step
 
@@ -44,3 +45,7 @@ class State:
     first_design: Array | None = None
     levels: list[Level] = field(default_factory=list)
     history: list[Iteration] = field(default_factory=list)
+
+    def resolved_levels(self, phase_field: PhaseField) -> list[Level]:
+        """The finished levels whose ε the mesh resolves."""
+        return [level for level in self.levels if phase_field.resolves(level.eps)]

@@ -111,11 +111,12 @@ class Lagrangian:
         """
         change = outer - inner
         nodes = np.flatnonzero(change)
-        gains = (self.linear + self.Q @ (inner + 0.5 * change)) * change / self.mass
+        gradient = self.linear + self.Q @ inner
+        gains = (gradient + 0.5 * (self.Q @ change)) * change / self.mass
         nodes = nodes[np.argsort(gains[nodes], kind="stable")]
         moves = change[nodes]
         earlier = scipy.sparse.tril(self.Q[nodes][:, nodes], -1) @ moves
-        slopes = (self.linear + self.Q @ inner + 0.5 * self._diagonal * change)[nodes] + earlier
+        slopes = (gradient + 0.5 * self._diagonal * change)[nodes] + earlier
         sizes = np.cumsum((self._size(outer) - self._size(inner))[nodes])
         slack = np.cumsum(self.rows[:, nodes] * moves, axis=1).T + self.rows @ inner - self.rhs
         fits = sizes <= radius - self._size(inner).sum()
