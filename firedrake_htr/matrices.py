@@ -199,6 +199,9 @@ class FreeSystem:
             options = OptionsManager(parameters, options_prefix=None, default_prefix="htr")
             ksp.setOperators(matrix)
             options.set_from_options(ksp)
+            # Multigrid would keep the first operator, shell or not, for all later systems, and
+            # an exception from the shell inside its cycle corrupts PETSc's memory.
+            ksp.pc.setUseAmat(False)
             self._solvers[kind] = ksp, options
         return self._solvers[kind]
 
