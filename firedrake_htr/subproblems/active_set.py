@@ -113,29 +113,56 @@ class _Predictor:
         return z
 
     def _step(self, ball: float, multipliers: Array) -> Array:
-        region = self.problem.region
         force = self.metric * self.x - self.gradient
         if len(multipliers):
-            force += multipliers @ region.rows
-        if region.norm == "l1":
-            pull = ball * region.mass
-            z = (force - np.minimum(np.maximum(force, -pull), pull)) / self.metric
-        else:
-            z = force / (self.metric + 2 * ball * region.mass)
-        return np.minimum(np.maximum(z, region.lower, out=z), region.upper, out=z)
+            force += multipliers @ self.problem.region.rows
+        return self._proximal(ball)(force)
+
+    def _proximal(self, ball: float) -> Callable[[Array], Array]:
+        """The map from a force to a step within the bounds. It overwrites the force."""
+        region = self.problem.region
+        pull = ball * region.mass
+        metric = self.metric if region.norm == "l1" else self.metric + 2 * pull
+
+        def step(force: Array) -> Array:
+            if region.norm == "l1":
+                force -= np.minimum(np.maximum(force, -pull), pull)
+            force /= metric
+            return np.minimum(np.maximum(force, region.lower, out=force), region.upper, out=force)
+
+        return step
 
     def _sweep(self, z: Array, sweeps: int) -> Array:
         """Accelerated steps, which move the edge of the active set by many cells at once.
 
         One step releases one layer of nodes, so the count of faces would grow like 1/h.
+        They work in place: on a large mesh, temporaries would cost more than the product with K.
         """
-        fixed_part = self.gradient - self.problem.sparse_times(self.x)
-        previous = z
+        problem, region = self.problem, self.problem.region
+        fixed_part = self.gradient - problem.sparse_times(self.x)
+        constant = self.multipliers @ region.rows - fixed_part
+        own = self.metric - problem.shift * region.mass
+        step, free = self._proximal(self.ball), _free_nodes(problem, z, self.ball)
+        previous, x, spare = z, np.empty_like(z), np.empty_like(z)
         for k in range(sweeps):
-            self.x = z + k / (k + 3) * (z - previous)
-            self.gradient = fixed_part + self.problem.sparse_times(self.x)
-            previous, z = z, self._step(self.ball, self.multipliers)
+            np.subtract(z, previous, out=x)
+            x *= k / (k + 3)
+            x += z
+            force = problem.K @ x
+            force *= -problem.stiffness
+            force += constant
+            force += np.multiply(own, x, out=spare)
+            previous, z = z, step(force)
+            if k == 8 and self._at_rest(free, z):
+                break
+        self.x, self.gradient = x, fixed_part + problem.sparse_times(x)
         return z
+
+    def _at_rest(self, free: Mask, z: Array) -> bool:
+        """Whether the free nodes have an edge, and z leaves it where it is."""
+        ranks = self.problem.region.ranks
+        moved = ranks.count(free != _free_nodes(self.problem, z, self.ball))
+        return not moved and ranks.count(~free) > 0
 
     def _out_of_reach(self, z: Array) -> list[int]:
         """The constraints whose multiplier the face of z cannot set; -1 is the ball."""
