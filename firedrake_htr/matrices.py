@@ -14,11 +14,15 @@ from petsctools import OptionsManager
 
 from .parallel import Array, Mask, Ranks
 
-#: Unknowns above which multigrid beats a factorisation, by dimension; see docs/cluster.md.
-MULTIGRID_FROM = {1: np.inf, 2: 100_000, 3: 5_000}
+#: Unknowns above which multigrid beats each factorisation, by dimension; see docs/cluster.md.
+MULTIGRID_FROM = {
+    "cholmod": {1: np.inf, 2: 30_000, 3: 5_000},
+    "mumps": {1: np.inf, 2: 5_000, 3: 5_000},
+}
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
-MUMPS = {**CHOLESKY, "pc_factor_mat_solver_type": "mumps"}
+# Each set of free nodes is ordered anew, so the quickest ordering, minimum degree, pays best.
+MUMPS = {**CHOLESKY, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
 # Each factor serves many solves, so simplicial factors pay for longer than CHOLMOD assumes.
 CHOLMOD = {**CHOLESKY, "pc_factor_mat_solver_type": "cholmod", "mat_cholmod_supernodal_switch": 80}
 # On an ill-conditioned system CG's residual may grow a long way before it falls.
@@ -83,7 +87,9 @@ class FreeSystem:
     def __init__(
         self, stiffness: Matrix, dim: int, solver_parameters: Mapping[str, Any] | None = None
     ) -> None:
-        self._K, self._ranks, self._multigrid_from = stiffness, stiffness.ranks, MULTIGRID_FROM[dim]
+        self._K, self._ranks = stiffness, stiffness.ranks
+        self._cholmod = self._ranks.serial and PETSc.Sys.hasExternalPackage("cholmod")
+        self._multigrid_from = MULTIGRID_FROM["cholmod" if self._cholmod else "mumps"][dim]
         self._parameters = solver_parameters
         self._solvers: dict[str, tuple[PETSc.KSP, OptionsManager]] = {}
         self._free: Mask | None = None
@@ -190,10 +196,8 @@ class FreeSystem:
             kind, parameters = "user", {**CG, **self._parameters}
         elif matrix.getSize()[0] > self._multigrid_from:
             kind, parameters = "multigrid", MULTIGRID
-        elif self._ranks.serial and PETSc.Sys.hasExternalPackage("cholmod"):
-            kind, parameters = "direct", CHOLMOD
         else:
-            kind, parameters = "direct", MUMPS
+            kind, parameters = "direct", CHOLMOD if self._cholmod else MUMPS
         if kind not in self._solvers:
             ksp = PETSc.KSP().create(self._K.mat.comm)
             options = OptionsManager(parameters, options_prefix=None, default_prefix="htr")

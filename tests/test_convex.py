@@ -141,7 +141,8 @@ def test_an_iterative_solvers_error_costs_one_more_face_at_most():
 
 
 def test_default_multigrid_gives_way_to_a_factorisation_when_it_fails(monkeypatch):
-    monkeypatch.setitem(matrices.MULTIGRID_FROM, 2, 0)
+    for limits in matrices.MULTIGRID_FROM.values():
+        monkeypatch.setitem(limits, 2, 0)
     monkeypatch.setitem(matrices.MULTIGRID, "ksp_max_it", 1)
     field = field_on("obtuse", 12)
     system = matrices.FreeSystem(field.K, 2)

@@ -41,7 +41,8 @@ def test_a_whole_run_on_multigrid_is_that_on_factorisations(case, monkeypatch):
             return optimise(problem.rf, constraints=problem.budget, gamma=0.05, eps_factor=5)
 
     direct = run()
-    monkeypatch.setitem(matrices.MULTIGRID_FROM, 2, 0)
+    for limits in matrices.MULTIGRID_FROM.values():
+        monkeypatch.setitem(limits, 2, 0)
     iterative = run()
     assert mismatch(iterative.design, direct.design) < 1e-6
     assert iterative.counts == direct.counts
