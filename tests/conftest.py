@@ -10,6 +10,8 @@ from pyadjoint import annotate_tape, pause_annotation, set_working_tape
 
 # Else PETSc warns of pytest's flags as unused options of its own.
 PETSc.Options().setValue("options_left", False)
+# Scotch's threads would change partitions and orderings, and so rounding, from run to run.
+os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 sys.path.insert(0, str(Path(__file__).parent.parent))  # The tests use parts of benchmarks/.
 
 # MPI has started by now. What it left in the environment would break the jobs that tests launch.

@@ -53,14 +53,19 @@ def die_when(condition):
 def test_a_resumed_run_repeats_no_solve_and_reaches_the_same_design(folder, options, moment):
     whole, solves = heat_sink(**options)
     saving = {**options, "checkpoint": folder / "new" / "run.h5", "resume": True}
-    done = []
+    seen = []
     with pytest.raises(Killed):
-        heat_sink(die_when(lambda it: done.append(it.forward_solves) or moment(it)), **saving)
-    resumed, more = heat_sink(**saving)
-    assert done[-1] + more == solves and resumed.counts == whole.counts
+        heat_sink(die_when(lambda it: seen.append(it) or moment(it)), **saving)
+    done = seen[-1].forward_solves
+    resumed, more = heat_sink(seen.append, **saving)
+    assert done + more == solves and resumed.counts == whole.counts
     assert mismatch(resumed.design, whole.design) < 1e-8
     assert [it.outcome for it in resumed.history] == [it.outcome for it in whole.history]
-    assert mismatch(resumed.levels[0].last_design, whole.levels[0].last_design) < 1e-8
+    # Midway, even two whole runs differ by amplified rounding: hold these to the run's own.
+    assert resumed.history == seen
+    last_designs = {it.level: it.design for it in seen}
+    for level, design in zip(resumed.levels, last_designs.values(), strict=True):
+        assert mismatch(level.last_design, design) == 0
     again, more = heat_sink(**saving)
     assert more == 1 and mismatch(again.design, resumed.design) == 0
 
