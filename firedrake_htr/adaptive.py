@@ -55,6 +55,11 @@ def minimize_adaptive(
             "such as BoxMesh, or set refinements=0."
         )
     given = checked_options(options, callback)
+    if given.path:
+        raise ValueError(
+            "path and noise work on one mesh. Choose gamma with minimize on a coarse one, and pass "
+            'result.parameters["gamma"] here.'
+        )
     with stop_annotating():
         ladder = Ladder(Builder(build), mesh, int(refinements), bool(uniform), given)
         with closing(ladder):

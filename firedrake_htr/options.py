@@ -19,6 +19,9 @@ GAMMA_SHARE = 2e-3
 #: The default `tol` for each finish. Before a shape stage, the levels need only find the layout.
 TOL = {"nodes": 2e-3, "shape": 5e-2}
 
+#: The steps that are remembered when `memory` is not given: as a rule, and for a stiff j.
+MEMORY, LONGEST_MEMORY = 10, 50
+
 #: Options of other optimisers, and what to write instead.
 HABITS = {
     "ftol": "write tol",
@@ -53,7 +56,7 @@ def _number(default: Any, above: float = 0, below: float = math.inf, closed: boo
     return _option(default, wanted + (f" and < {below}" if below < math.inf else ""), convert)
 
 
-def _count(default: int, least: int) -> Any:
+def _count(default: int | None, least: int) -> Any:
     def convert(value: Any) -> int | None:
         whole = isinstance(value, numbers.Real) and value == int(float(value))
         return int(value) if whole and not isinstance(value, bool) and value >= least else None
@@ -87,12 +90,18 @@ def _factors(value: Any) -> list[float] | None:
     return factors if factors and all(0 < factor < math.inf for factor in factors) else None
 
 
+def _gammas(value: Any) -> bool | list[float] | None:
+    return bool(value) if isinstance(value, bool | np.bool_) else _factors(value)
+
+
 @dataclass(frozen=True)
 class Options:
     """Checked options; docs/options.md explains each. `resolved` fills in the missing numbers."""
 
     gamma: float = _number(None)
     gamma_factors: list[float] | None = _option(None, "a list of finite numbers > 0", _factors)
+    path: bool | list[float] = _option(False, "True, or a list of values of gamma > 0", _gammas)
+    noise: float | None = _number(None)
     exclusive: bool = _flag(False)
     eps0: float = _number(None)
     eps_factor: float = _number(None, above=1)
@@ -104,7 +113,7 @@ class Options:
     norm: str = _choice("l2", "l1")
     finish: str = _choice(None, "shape", "nodes")
     model: str = _choice("lbfgs", "linear")
-    memory: int = _count(10, least=1)
+    memory: int | None = _count(None, least=1)
     tol: float = _number(None)
     nonconvex: bool = _flag(False)
     nonconvex_gap: float = _number(0.01, below=1, closed=True)
@@ -148,12 +157,22 @@ class Options:
                     faults.append(f"{name} must be {checks[name]['wanted']}, not {value!r}")
                 else:
                     values[name] = converted
+        if "noise" in values:
+            values.setdefault("path", True)
+        if isinstance(values.get("path"), list):
+            if values.get("gamma", values["path"][0]) not in values["path"]:
+                faults.append("path has the values of gamma: leave out gamma, or write path=True")
+            values["gamma"] = values["path"][0]
         options = cls(**values)
+        if options.noise and not options.path:
+            faults.append("noise chooses among the values of gamma on a path: leave out path=False")
         if options.model == "linear" and "tol" in values:
             faults.append(
                 'tol has no meaning with model="linear", whose levels end at a floor on the '
                 'radius: write delta_min, or use model="lbfgs"'
             )
+        if options.path and options.finish == "nodes":
+            faults.append('a path goes from shape to shape: leave out finish="nodes"')
         if options.exclusive and options.nonconvex:
             faults.append("non-convex steps cannot keep materials exclusive: leave out nonconvex")
         if options.resume and "checkpoint" not in given:
@@ -174,7 +193,7 @@ class Options:
         delta0 = self.delta0 or volume / 4
         floor = 2.44e-4 if self.model == "linear" or self.nonconvex else 1e-6
         nodal = self.eps_min or self.stop_when_idle or self.nonconvex or self.model == "linear"
-        finish = self.finish or ("nodes" if nodal else "shape")
+        finish = self.finish or ("nodes" if nodal and not self.path else "shape")
         options = replace(
             self,
             finish=finish,

@@ -6,46 +6,26 @@ is given, and gets the figure; the other ranks get None.
 
 from __future__ import annotations
 
-import io
 import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from firedrake import Function
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
-from matplotlib.tri import Triangulation
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-from pyadjoint import stop_annotating
 from pyadjoint.enlisting import Enlist
 
-from .algebra.parallel import Array, Ranks
-from .geometry.cells import symmetric_split
-from .geometry.level_set import cell_values, clip, simplices
+from .algebra.parallel import Ranks
 from .geometry.phase_field import C0
+from .output.drawing import Cells, Picture, draw_all, gathered, gathered_shape, grid
 from .output.files import write_on_root
 from .records import Iteration, Level
 from .result import Result
 from .shape import Shape
 
-__all__ = ["design", "history", "levels"]
+__all__ = ["design", "history", "levels", "gamma_path"]
 
 PathLike = str | os.PathLike[str] | None
-Cells = tuple[Array, Array]
-INTERFACE = "tab:orange"
-MATERIALS = ("tab:blue", "tab:orange", "tab:green", "tab:red", "tab:purple", "tab:brown")
-
-
-class _Picture(Figure):
-    """A figure that shows itself in Jupyter, and that pyplot neither opens nor keeps."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png")
-        return buffer.getvalue()
 
 
 def design(
@@ -69,12 +49,12 @@ def design(
         raise TypeError("There is no design or Shape to draw.")
     crisp = all(isinstance(item, Shape) for item in given)
     functions: list[Any] = [getattr(item, "level_set", item) if crisp else item for item in given]
-    fields = [(_gathered_shape if crisp else _gathered)(function) for function in functions]
-    colours = None if background is None else _gathered(background)
+    fields = [(gathered_shape if crisp else gathered)(function) for function in functions]
+    colours = None if background is None else gathered(background)
 
     def draw() -> Figure:
-        target = axes or _grid(fields[0], 1, 1, 4.5)[0]
-        _draw_all(target, fields, title, colours, limits, crisp)
+        target = axes or grid(fields[0], 1, 1, 4.5)[0]
+        draw_all(target, fields, title, colours, limits, crisp)
         return target.figure
 
     return _finish(functions[0], draw, path)
@@ -89,20 +69,18 @@ def levels(result: Result, path: PathLike = None) -> Figure | None:
         for which, w in (("first", level.first_design), ("last", level.last_design))
     ] or [
         (
-            [_gathered(w) for w in Enlist(result.design) if not _is_scalar(w)],
+            [gathered(w) for w in Enlist(result.design) if not _is_scalar(w)],
             "no finished level took a step",
         )
     ]
 
     def draw() -> Figure:
         columns = min(len(panels), 4 if len(panels) <= 8 else 6)
-        grid = _grid(panels[0][0][0], math.ceil(len(panels) / columns), columns, 2.2)
-        for axes, (fields, title) in zip(grid, panels, strict=False):
-            _draw_all(axes, fields, title)
-            axes.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)
-        for axes in grid[len(panels) :]:
-            axes.remove()
-        return grid[0].figure
+        frames = grid(panels[0][0][0], math.ceil(len(panels) / columns), columns, 2.2)
+        for axes, (fields, title) in zip(frames, panels, strict=False):
+            draw_all(axes, fields, title)
+        _tidy(frames, len(panels))
+        return frames[0].figure
 
     return _finish(result.shape.level_set, draw, path)
 
@@ -111,7 +89,7 @@ def history(result: Result, path: PathLike = None) -> Figure | None:
     """j, the perimeter's estimate E/C0 and the radius at each iteration, with the levels marked."""
 
     def draw() -> Figure:
-        figure = _Picture(figsize=(7, 6), layout="constrained")
+        figure = Picture(figsize=(7, 6), layout="constrained")
         top, middle, bottom = figure.subplots(3, sharex=True)
         records = result.history
         numbers, values = [it.number for it in records], [it.j for it in records]
@@ -139,6 +117,45 @@ def history(result: Result, path: PathLike = None) -> Figure | None:
     return _finish(result.shape.level_set, draw, path)
 
 
+def gamma_path(result: Result, path: PathLike = None) -> Figure | None:
+    """j against the perimeter for each γ of `result.path`, and below it the shapes."""
+    if not result.path:
+        raise ValueError('This result has no path. Run with options={"path": True}.')
+    panels = [[gathered_shape(shape.level_set) for shape in each.shapes] for each in result.path]
+    gammas = [each.parameters["gamma"] for each in result.path]
+    chosen = gammas.index(result.parameters["gamma"])
+    values = [each.shape.j for each in result.path]
+    perimeters = [sum(shape.perimeter for shape in each.shapes) for each in result.path]
+
+    def draw() -> Figure:
+        rows = math.ceil(len(panels) / 6)
+        figure = Picture(figsize=(11, 3.4 + 2 * rows), layout="constrained")
+        above, below = figure.subfigures(2, squeeze=False, height_ratios=[3.4, 2 * rows]).flat
+        curve = above.subplots()
+        curve.plot(perimeters, values, ".-")
+        curve.plot(perimeters[chosen], values[chosen], "o", color="C3", label="chosen")
+        if noise := result.parameters["noise"]:
+            curve.axhline(noise, color="0.6", linestyle="--", label="noise")
+        curve.set(xlabel="perimeter", ylabel="j", yscale="log" if min(values) > 0 else "linear")
+        curve.legend(frameon=False)
+        frames = grid(panels[0][0], rows, math.ceil(len(panels) / rows), 2, below)
+        for k, (axes, fields) in enumerate(zip(frames, panels, strict=False)):
+            curve.annotate(f" {k + 1}", (perimeters[k], values[k]), va="bottom")
+            draw_all(axes, fields, f"{k + 1}: γ = {gammas[k]:.2g}", crisp=True)
+            axes.title.set(color="C3" if k == chosen else "k", size=10)
+        _tidy(frames, len(panels))
+        return figure
+
+    return _finish(result.shape.level_set, draw, path)
+
+
+def _tidy(frames: list[Any], used: int) -> None:
+    for axes in frames[:used]:
+        axes.tick_params(left=False, bottom=False, labelleft=False, labelbottom=False)
+    for axes in frames[used:]:
+        axes.remove()
+
+
 def _name(record: Level | Iteration) -> str:
     return f"ε = {record.eps:.2g}" if record.stage == "homotopy" else "shape"
 
@@ -149,25 +166,7 @@ def _is_scalar(w: Any) -> bool:
 
 def _fields(w: Function) -> list[Cells]:
     """A level's design has a component for each binary field, if there are several."""
-    return [_gathered(w.sub(k)) for k in range(len(w))] if w.ufl_shape else [_gathered(w)]
-
-
-def _gathered(w: Function) -> Cells:
-    if not isinstance(w, Function) or w.ufl_shape:
-        raise TypeError("Only a Shape or a scalar Function, such as the design, can be drawn.")
-    with stop_annotating():
-        points, values = (Ranks(w.comm).gather(part.T).T for part in simplices(w))
-    return points, values
-
-
-def _gathered_shape(level_set: Function) -> Cells:
-    """The simplices on which the shape is defined, with values whose middle level bounds it."""
-    with stop_annotating():
-        points, phi = (Ranks(level_set.comm).gather(part.T).T for part in cell_values(level_set))
-    split = symmetric_split(level_set.function_space().mesh().topological_dimension, phi.shape[1])
-    phi = np.einsum("ski,ci->csk", split, phi).reshape(-1, split.shape[1])
-    points = (split @ points[:, None]).reshape(*phi.shape, points.shape[2])
-    return points, 0.5 + phi / (np.abs(phi).max(initial=0) or 1)
+    return [gathered(w.sub(k)) for k in range(len(w))] if w.ufl_shape else [gathered(w)]
 
 
 def _finish(w: Function, draw: Callable[[], Figure], path: PathLike) -> Figure | None:
@@ -176,96 +175,3 @@ def _finish(w: Function, draw: Callable[[], Figure], path: PathLike) -> Figure |
     if path is not None:
         write_on_root(ranks, path, lambda file: figure.savefig(file, dpi=110))
     return figure
-
-
-def _grid(cells: Cells, rows: int, columns: int, size: float) -> list[Any]:
-    extent = np.ptp(cells[0], axis=(0, 1))
-    aspect = math.sqrt(np.clip(extent[1] / extent[0], 0.3, 2)) if len(extent) == 2 else 1.0
-    figsize = (columns * size / aspect, rows * (size * aspect + 0.2))
-    figure = _Picture(figsize=figsize, layout="constrained")
-    keywords = {"projection": "3d"} if len(extent) == 3 else {}
-    return list(figure.subplots(rows, columns, squeeze=False, subplot_kw=keywords).flat)
-
-
-def _draw_all(
-    axes: Any,
-    fields: list[Cells],
-    title: str,
-    colours: Cells | None = None,
-    limits: tuple[float, float] | None = None,
-    crisp: bool = False,
-) -> None:
-    if len(fields) == 1:
-        return _draw(axes, fields[0], title, colours, limits, crisp)
-    for k, cells in enumerate(fields):
-        _draw(axes, cells, title, colours, limits, crisp, MATERIALS[k % len(MATERIALS)])
-
-
-def _draw(
-    axes: Any,
-    cells: Cells,
-    title: str,
-    colours: Cells | None = None,
-    limits: tuple[float, float] | None = None,
-    crisp: bool = False,
-    material: str | None = None,
-) -> None:
-    points, values = cells
-    parts = clip(points, values - 0.5)
-    interface = parts.interface
-    low, high = points.min(axis=(0, 1)), points.max(axis=(0, 1))
-    axes.set_title(title)
-    if values.shape[1] == 2:
-        lines = np.dstack([points[..., 0], values])
-        if crisp:
-            sides = enumerate((clip(points, 0.5 - values).body, parts.body))
-            lines = np.concatenate([np.dstack([x, np.full(x.shape, y)]) for y, x in sides])
-        axes.add_collection(LineCollection(list(lines), color=material or "k"))
-        axes.vlines(interface[:, 0, 0], 0, 1, color=INTERFACE)
-        axes.set(xlim=(low[0], high[0]), ylim=(-0.05, 1.05))
-    elif points.shape[2] == 2:
-        if colours is None and crisp:
-            body = PolyCollection(list(parts.body), facecolor=material or "k", antialiased=False)
-            axes.add_collection(body)
-        elif colours is None and material:
-            veil = LinearSegmentedColormap.from_list(material, [(material, 0), (material, 1)])
-            veils = veil(np.clip(values.mean(axis=1), 0.0, 1.0))
-            axes.add_collection(PolyCollection(list(points), facecolors=veils, antialiased=False))
-        elif colours is None:
-            _shade(axes, cells, cmap="Greys", clim=(0, 1))
-        else:
-            shades = _shade(axes, colours, clim=limits)
-            axes.figure.colorbar(shades, cax=axes.inset_axes((1.05, 0, 0.05, 1)))
-        outline = material if material and colours is not None else "k" if material else INTERFACE
-        axes.add_collection(LineCollection(list(interface), color=outline, linewidth=1))
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
-    else:
-        if values.shape[1] == 4:
-            points, values = _outer_faces(points, values)
-        caps = clip(points, values - 0.5).body
-        faces = np.concatenate([interface, caps]) if interface.shape[1] == 3 else caps
-        normals = np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])
-        areas = np.linalg.norm(normals, axis=1)
-        seen = areas > 1e-9 * areas.max(initial=0)  # A collapsed face would draw as a dark line.
-        faces, light = faces[seen], np.abs(normals[seen] @ [0.3, -0.5, 0.8]) / areas[seen]
-        shades = (0.35 + 0.65 * light)[:, None] * to_rgb(material or (1.0, 0.6, 0.2))
-        axes.add_collection3d(Poly3DCollection(faces, facecolors=shades, antialiased=False))
-        axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
-        axes.set_box_aspect(np.maximum(high - low, 1e-3 * (high - low).max()), zoom=0.9)
-
-
-def _shade(axes: Any, cells: Cells, **style: Any) -> Any:
-    points, values = cells
-    x, y = points.reshape(-1, 2).T
-    mesh = Triangulation(x, y, np.arange(values.size).reshape(-1, 3))
-    return axes.tripcolor(mesh, values.ravel(), shading="gouraud", **style)
-
-
-def _outer_faces(points: Array, values: Array) -> Cells:
-    """The faces that belong to one tetrahedron only, and so close the drawn body."""
-    corners = [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]
-    near = values.max(axis=1) > 0.5
-    faces, at = points[near][:, corners].reshape(-1, 3, 3), values[near][:, corners].reshape(-1, 3)
-    centres = np.round(faces.sum(axis=1) / np.ptp(points), 9)
-    _, index, count = np.unique(centres, axis=0, return_index=True, return_counts=True)
-    return faces[index[count == 1]], at[index[count == 1]]

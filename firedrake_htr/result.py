@@ -51,6 +51,7 @@ class Result:
     verified_constraint_values: list[float] | None = None
     shapes: list[Shape] = field(default_factory=list)
     scalars: list[float] = field(default_factory=list)
+    path: list[Result] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for function in self.design if isinstance(self.design, list) else [self.design]:
@@ -106,6 +107,7 @@ class Result:
             "constraints": _listed(shape.constraint_values)
             + (f"; verified, {_listed(verified)}" if verified else ""),
             "multipliers": _listed(self.multipliers),
+            "path": ", ".join(f"{each.parameters['gamma']:.3g}" for each in self.path),
             "iterations": f"{counts['iterations']}, of which {counts['accepted']} accepted",
             "PDE solves": f"{counts['forward']} forward + {counts['adjoint']} adjoint",
             "time": f"{times['total']:.3g} s, {in_j:.3g} s of it in j",

@@ -18,6 +18,7 @@ from .result import Result
 from .run.assembly import assemble_run
 from .run.bounds import pairs_of_minimize
 from .run.driver import Callback
+from .run.path import Path
 from .run.posed import checked_options, controls_of
 from .tape.constraints import constraint_list
 from .tape.controls import Controls
@@ -105,13 +106,14 @@ def _optimise(
     options = _checked(problem, parameters, callback)
     with stop_annotating(), ExitStack() as resources:
         run = assemble_run(problem, options, scale, resources)
+        whole = Path(run) if run.options.path else run
         with run.team.deferring_interrupts():
             try:
-                result = run.conclude(run.iterate(callback), callback)
+                result = whole.follow(callback)
                 keep(result)
             except BaseException as error:
                 if run.team.shares(error):
-                    keep(run.interrupted(error))
+                    keep(whole.interrupted(error))
                 raise
     run.announce(result)
     return result.design

@@ -202,15 +202,33 @@ class FreeSystem:
         return self._solvers[kind]
 
     def _apply(self, rhs: Array) -> Array:
+        if self.direct and len(rhs) > 2:
+            return self._apply_at_once(rhs)
         x = np.empty(rhs.shape)
         for row, b in zip(x, rhs, strict=True):
             self._b.array_w[:] = b
             self._ksp.solve(self._b, self._x)
             row[:] = self._x.array_r
-            if self._ksp.getConvergedReason() < 0:
-                raise LinearSolveError(
-                    f"PETSc stopped with KSP reason {self._ksp.getConvergedReason()} on one of "
-                    "HomotopyTR's own linear systems. They are symmetric positive definite: "
-                    "set solver_parameters to a Cholesky factorisation, or to CG with multigrid."
-                )
+            self._check()
         return x
+
+    def _apply_at_once(self, rhs: Array) -> Array:
+        """One pass over the factors, and under MUMPS one round of messages, serves all rows."""
+        sizes, comm = (self._b.getSizes(), (None, len(rhs))), self._K.mat.comm
+        arrays = np.array(rhs, order="C"), np.zeros(rhs.shape)
+        B, X = (PETSc.Mat().createDense(sizes, array=a.ravel(), comm=comm) for a in arrays)
+        try:
+            self._ksp.matSolve(B, X)
+        finally:
+            B.destroy()
+            X.destroy()
+        self._check()
+        return arrays[1]
+
+    def _check(self) -> None:
+        if self._ksp.getConvergedReason() < 0:
+            raise LinearSolveError(
+                f"PETSc stopped with KSP reason {self._ksp.getConvergedReason()} on one of "
+                "HomotopyTR's own linear systems. They are symmetric positive definite: "
+                "set solver_parameters to a Cholesky factorisation, or to CG with multigrid."
+            )

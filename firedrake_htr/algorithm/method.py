@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
+from ..algebra.parallel import Array
 from ..geometry.cut import Cut
 from ..records import Iteration
 from .first_shape import first_shape, is_mixture, sharp
 from .homotopy import Homotopy
 from .marking import has_settled
 from .scalars import Scalars
+from .search import Search
 from .shape_stage import FIRST, ShapeStage
 from .state import Point, State
 
@@ -29,12 +33,12 @@ class Method:
         self.field, self.options, self.merit = homotopy.field, homotopy.options, homotopy.trials.j
         #: Whether a finer mesh is to follow this one.
         self.provisional = provisional
-        self.scalars = Scalars(self.merit)
+        self.scalars, self.search = Scalars(self.merit), Search(shape_stage, self.iterate)
 
     def iterate(self, state: State) -> Iteration:
         """Advance the state by one iteration."""
         if state.stage == "nodes":
-            return self.shape_stage.finish(state)
+            return self.search.attempt(state) or self.shape_stage.finish(state)
         if self.scalars and state.outline and self.merit.view.fit.response is None:
             state.pairs = []
             state.move_to(self.scalars.followed(state.point, 0.0, ROUGH))
@@ -121,6 +125,35 @@ class Method:
             if state.outline:
                 state.outline.point = state.point
         return point is not None
+
+    def reopened(self, finished: State, latest: State, way: str, start: Array) -> State:
+        """The state that goes on from another γ's in a `Leg`'s way, with the latest records."""
+        outline, options = finished.outline, self.options
+        state = replace(finished, second_try=False, returns=0, changes=latest.changes, done=False)
+        state.levels, state.history = list(latest.levels), list(latest.history)
+        point = (outline or state).point
+        if way == "start" or not outline or self.shapes.uniform(point.w):
+            self._start_again(state, self.merit.point(start) or point)
+        elif way == "shape":  # Pieces can then grow out of faint grey.
+            self._start_again(state, point)
+            state.pairs, state.eps = finished.pairs, options.eps0 / options.eps_factor
+        else:
+            state.point, state.stage = self.merit.rescaled(point), "shape"
+            state.outline = replace(outline, point=state.point, reach=FIRST)
+        return state
+
+    def needs_guard(self, start: Point) -> bool:
+        """Whether material that vanished might not come back.
+
+        Without constraints, the derivative at the empty design tells: it asks for some, or not.
+        """
+        feasible, ranks = self.shapes.feasible, self.field.ranks
+        if self.options.finish == "nodes" or len(feasible.rhs) or self.merit.nonlinear:
+            return True
+        away = ranks.count(start.w != feasible.lower)
+        empty = self.merit.point(feasible.lower) if away else start
+        wanted = ranks.sum(np.maximum(-empty.dj * self.shapes.span, 0)) if empty else 0.0
+        return wanted <= self.merit.floor
 
     def _settled(self, state: State) -> bool:
         """Whether a provisional mesh may go on to a shape, as the last one does."""

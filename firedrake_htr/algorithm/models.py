@@ -10,18 +10,22 @@ import numpy as np
 
 from ..algebra.parallel import Array
 from ..geometry.phase_field import C0, PhaseField
-from ..options import Options
+from ..options import LONGEST_MEMORY, MEMORY, Options
 from ..subproblems.descent import descend
 from ..subproblems.exchange import Solve, with_room
 from ..subproblems.interface import Step, Subproblem, SubproblemSolver
 from .curvature import curvature, metric, remembered
 from .feasible import FeasibleSet
-from .state import Point, State
+from .state import Pairs, Point, State
 
 #: The share of the undecided design that the first level keeps everywhere.
 KEPT = 0.3
 #: The share of γ that a second try begins with.
 RELIEF = 1 / 16
+#: A j that has fallen by this many times its present variation is stiff; the most care that gets.
+STIFF, CAREFUL = 10.0, 10.0
+#: A memory is lengthened only until its steps have this many values.
+STORED = 2_000_000
 
 
 class LinearModel:
@@ -65,7 +69,7 @@ class LinearModel:
         """
         options, following = self.options, state.eps / self.options.eps_factor
         more = following >= options.eps_min if options.eps_min else state.eps > 1.5 * self.field.h
-        return options.finish == "shape" and state.eps == options.eps0 and more
+        return options.finish == "shape" and state.guarded and state.eps == options.eps0 and more
 
     @cached_property
     def _least(self) -> Array:
@@ -104,8 +108,31 @@ class LinearModel:
         """Whether to end this phase of the level at once. Algorithm 1 waits for the floor."""
         return False
 
-    def learn(self, state: State, new: Point) -> None:
-        """Take note of a step from the state's point to `new`."""
+    def learnt(self, state: State, new: Point) -> Pairs:
+        """The pairs after a step from the state's point to `new`."""
+        return state.pairs
+
+    def memory(self, state: State) -> int:
+        room = max(MEMORY, STORED // self.field.unknowns)
+        return self.options.memory or min(round(MEMORY * self.care(state)), LONGEST_MEMORY, room)
+
+    def care(self, state: State) -> float:
+        """From 1 up, as j's fall so far dwarfs the forces that are left, as a misfit's does.
+
+        Such a j is stiff in a few directions and flat in the rest. A model that has not learnt
+        which is which predicts far too little, and would end a level on a plateau.
+        """
+        if self.options.finish == "nodes" or not state.history:
+            return 1.0
+        first, last = state.history[0].j, state.history[-1].j
+        fall, left = abs(first - last), abs(last) + self._cost(state)
+        return float(np.clip(fall / (STIFF * left), 1, CAREFUL))
+
+    def _cost(self, state: State) -> float:
+        """The interface's: the one scale that j cannot shift."""
+        field = self.field
+        least = 0.1 * C0 * field.length ** (field.dim - 1)
+        return self.gamma(state) * max(field.interface(state.point.w), least)
 
     def shrunk(self, state: State, step: Step) -> float:
         """The radius after this step was not taken."""
@@ -151,8 +178,8 @@ class CurvatureModel(LinearModel):
     def exhausted(self, state: State, step: Step) -> bool:
         return -step.value <= self._negligible(state)
 
-    def learn(self, state: State, new: Point) -> None:
-        state.pairs = remembered(self.field, state.pairs, state.point, new, self.options.memory)
+    def learnt(self, state: State, new: Point) -> Pairs:
+        return remembered(self.field, state.pairs, state.point, new, self.memory(state))
 
     def shrunk(self, state: State, step: Step) -> float:
         if self.exhausted(state, step):
@@ -160,10 +187,7 @@ class CurvatureModel(LinearModel):
         return min(state.radius, self.size(step)) / (4 if self.options.norm == "l2" else 2)
 
     def _negligible(self, state: State) -> float:
-        """A reduction that is small beside the interface's cost, the one scale j cannot shift."""
-        field = self.field
-        least = 0.1 * C0 * field.length ** (field.dim - 1)
-        return self.options.tol * self.gamma(state) * max(field.interface(state.point.w), least)
+        return self.options.tol / self.care(state) * self._cost(state)
 
 
 MODELS = {"linear": LinearModel, "lbfgs": CurvatureModel}

@@ -10,17 +10,18 @@ from ..algebra.parallel import Array
 from ..geometry.cut import Cut
 from ..geometry.phase_field import C0
 from ..records import Iteration
-from .curvature import remembered
 from .rounding import Rounding
 from .shape_model import Move, ShapeModel
 from .shapes import Shapes
-from .state import Outline, Point, State
+from .state import Outline, Pairs, Point, State
 from .trials import Trials
 
 #: How far the boundary may move in a step, in cells: at first, at most, and at the least.
 FIRST, LONGEST, SHORTEST = 0.5, 1.0, 1e-3
 #: The steps that may fail to halve the prediction before the stage asks for less.
 PATIENCE = 6
+#: And those before it begins to give up the care that a stiff j gets.
+CREEP = 25
 
 
 class ShapeStage:
@@ -44,7 +45,7 @@ class ShapeStage:
         if new := self.j.point(self.shapes.design(cut)):
             state.point, state.first_design = new, new.w
             state.outline = Outline(cut.phi, new, FIRST, move.multipliers)
-        return self._enter(state, old, "accepted" if new else "failed", cut, FIRST)
+        return self.enter(state, old, "accepted" if new else "failed", cut, FIRST)
 
     def iterate(self, state: State) -> Iteration:
         """Try one step. `state.stage` becomes "nodes" when there is no further one."""
@@ -59,7 +60,7 @@ class ShapeStage:
         outcome, actual, trial = "stationary", None, self.shapes.cut(move.phi)
         # A stiff j's present forces are no measure of those that will remain.
         foreseen = old.own_dj if old.parts else move.slope
-        if predicted > min(self._negligible(state, cut, dj) for dj in (old.own_dj, foreseen)):
+        if predicted > min(self.negligible(state, cut, dj) for dj in (old.own_dj, foreseen)):
             outcome, actual = self._test(state, cut, trial, predicted)
         if outcome == "accepted":
             assert actual is not None
@@ -71,7 +72,7 @@ class ShapeStage:
         # A short reach is to blame for a small prediction only if the step goes that far.
         held_back = outcome == "stationary" and reach < 0.1 * FIRST
         state.blocked = outcome == "failed" or (state.blocked and held_back)
-        record = self._enter(state, old, outcome, cut, reach, predicted, actual)
+        record = self.enter(state, old, outcome, cut, reach, predicted, actual)
         if outcome == "stationary" or outline.reach < SHORTEST:
             state.stage = "nodes"
         return record
@@ -81,11 +82,12 @@ class ShapeStage:
         outline, old = state.outline, state.point
         assert outline is not None
         cut = self.shapes.cut(outline.phi)
-        outline.rivals = self._rivals(outline.point.w)
+        outline.rivals = self._rivals(outline)
         nodes = self.nodes(outline)
         state.point, state.blocked = nodes or old, state.blocked or nodes is None
-        record = self._enter(state, old, "accepted" if nodes else "failed", cut, 0.0)
-        state.close_level(self.field, state.history[-2].predicted, outline.multipliers)
+        record = self.enter(state, old, "accepted" if nodes else "failed", cut, 0.0)
+        last = [it for it in state.history if it.stage == "shape"][-1]
+        state.close_level(self.field, last.predicted, outline.multipliers)
         state.done = True
         return record
 
@@ -101,7 +103,7 @@ class ShapeStage:
     def _move(self, state: State, cut: Cut, price: float, reach: float, multipliers: Array) -> Move:
         solver, point = self.trials.model.solver, state.point
         model = ShapeModel(self.shapes, solver, price, point, state.pairs, multipliers)
-        negligible = self._negligible(state, cut, point.own_dj)
+        negligible = self.negligible(state, cut, point.own_dj)
         return self.trials.agree(model.minimise(cut, reach, negligible))
 
     def _test(
@@ -119,17 +121,18 @@ class ShapeStage:
         if not (new := self.j.point(w)):
             return "failed", actual
         self.trials.slopes.see(state, old, w, j, new.dj)
-        state.point = new
-        if self.options.model == "lbfgs":
-            state.pairs = remembered(self.field, state.pairs, old, state.point, self.options.memory)
+        state.pairs, state.point = self.learnt(state, new), new
         return "accepted", actual
+
+    def learnt(self, state: State, new: Point) -> Pairs:
+        return self.trials.model.learnt(state, new)
 
     def _length(self, cut: Cut, trial: Cut) -> float:
         """The most that the boundary moved, in cells."""
         on = cut.integrals() > 0
         return self.field.ranks.max((np.abs(trial.phi - cut.phi) / self.field.sizes)[on])
 
-    def _negligible(self, state: State, cut: Cut, dj: Array) -> float:
+    def negligible(self, state: State, cut: Cut, dj: Array) -> float:
         """A gain that is small beside what the mesh leaves open.
 
         That is the worth of half a cell where j's forces could bend the boundary within a few
@@ -138,28 +141,35 @@ class ShapeStage:
         """
         cost, field = self.price * cut.perimeter, self.field
         worth = max(self.shapes.half_a_cell(cut, dj), 0.5 * cost * field.h / field.length)
-        steps = [it for it in state.history if it.level == len(state.levels) and it.predicted]
+        since = itertools.takewhile(
+            lambda it: not (it.stage == "move" and it.accepted), reversed(state.level_so_far())
+        )
+        steps = [it for it in since if it.predicted]
         slow = sum(
             this.nodes == last.nodes and this.predicted > last.predicted / 2
-            for last, this in itertools.pairwise(steps)
+            for this, last in itertools.pairwise(steps)
         )
         share = (3 * worth / (cost or 1)) ** 2 * 2.0 ** min(max(slow - PATIENCE, 0), 100)
-        return 0.2 * self.options.tol * worth * min(1, share)
+        care = max(1, self.trials.model.care(state) * 0.5 ** (max(slow - CREEP, 0) / 5))
+        return 0.2 * self.options.tol / care * worth * min(1, share)
 
-    def _rivals(self, design: Array) -> dict[str, list[float]]:
+    def _rivals(self, outline: Outline) -> dict[str, list[float]]:
         """j and the objective of the empty and the full design, if feasible and not this one."""
         if self.j.nonlinear:  # The empty design has no stress, and is no rival for all that.
             return {}
-        feasible, found = self.shapes.feasible, {}
+        feasible, design, found = self.shapes.feasible, outline.point.w, {}
         for name, w, side in (("empty", feasible.lower, -1), ("full", feasible.upper, 1)):
             other = self.field.ranks.count(w != design) and name != self.shapes.uniform(design)
             allowed = not feasible.overlaps(w) and feasible.around(w).contains(0 * w)
-            if other and allowed and (j := self.j.value(w)) is not None:
+            if not (other and allowed):
+                continue
+            known = outline.rivals.get(name)  # From another γ.
+            if (j := known[0] if known else self.j.value(w)) is not None:
                 perimeter = self.shapes.cut(side * 0.5 * self.field.sizes).perimeter
                 found[name] = [j, j + self.price * perimeter]
         return found
 
-    def _enter(
+    def enter(
         self,
         state: State,
         old: Point,
@@ -168,6 +178,7 @@ class ShapeStage:
         reach: float,
         predicted: float = 0.0,
         actual: float | None = None,
+        stage: str = "",
     ) -> Iteration:
         record = Iteration(
             number=len(state.history) + 1,
@@ -185,7 +196,7 @@ class ShapeStage:
             gap=None,
             forward_solves=self.j.counts["forward"],
             adjoint_solves=self.j.counts["adjoint"],
-            stage=state.stage,
+            stage=stage or state.stage,
             nodes=self.field.nodes,
         )
         state.history.append(record)

@@ -127,9 +127,11 @@ class State:
     kappa: float
     convex: bool = True
     done: bool = False
-    #: What the next iteration belongs to: "homotopy", "shape" or "nodes".
+    #: What the next iteration belongs to: "homotopy", "shape", or "nodes" and the moves before it.
     stage: str = "homotopy"
     outline: Outline | None = None
+    #: Whether the first level keeps some material everywhere.
+    guarded: bool = True
     #: Whether the homotopy has begun again, because its design had vanished.
     second_try: bool = False
     #: How often a callback has changed j, and how often the run went back for that.
@@ -208,10 +210,13 @@ class State:
         ]
         return self.levels[max(rises, default=0) :]
 
+    def level_so_far(self) -> list[Iteration]:
+        """The iterations since the last level ended."""
+        return [record for record in self.history if record.level == len(self.levels)]
+
     def close_level(self, phase_field: PhaseField, predicted: float, multipliers: Array) -> None:
         """Sum up the iterations since the last level ended."""
-        records = [record for record in self.history if record.level == len(self.levels)]
-        first, last = self.first_design, self.point.w
+        records, first, last = self.level_so_far(), self.first_design, self.point.w
         self.levels.append(
             Level(
                 eps=records[-1].eps,

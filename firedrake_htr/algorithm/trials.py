@@ -66,5 +66,5 @@ class Trials:
             state.rejected_j = math.nan
             return Trial(step, "failed", actual, old)
         self.slopes.see(state, old, w, j, new.dj)
-        model.learn(state, new)
+        state.pairs = model.learnt(state, new)
         return Trial(step, "accepted", actual, new)

@@ -43,7 +43,8 @@ class Cut:
         self._hats, self._drift = parts.interface[..., axes:], parts.drift[..., :axes]
         self._areas = measures(self.facets)
         #: Each field's boundary counts with its price.
-        self.perimeter = cells.ranks.sum(self._areas * cells.prices[self.nodes[:, 0]])
+        self.costs = self._areas * cells.prices[self.nodes[:, 0]]
+        self.perimeter = cells.ranks.sum(self.costs)
         self._x, self._values = x[parts.interface_in], values[parts.interface_in]
         self._split = split[parts.interface_in % len(split)]
 

@@ -4,11 +4,46 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 
 from ..algebra.parallel import Array, Indices, Mask
 from .cells import Cells
+from .cut import Cut
+
+
+class Pieces:
+    """Those of a shape. Each array that it returns has an entry for every piece, on every rank."""
+
+    def __init__(self, cut: Cut) -> None:
+        self._cut, cells = cut, cut.cells
+        #: The piece that each node is in, or −1.
+        self.numbers, self._count = piece_numbers(cells, cut.phi)
+        facets = cells.local(self.numbers)[cut.nodes].max(axis=1)
+        self.perimeters = self._totals(facets.astype(np.intp), cut.costs)
+        rims = cells.largest(cut.nodes, np.broadcast_to(facets[:, None], cut.nodes.shape))
+        self._owners = np.where(cut.phi > 0, self.numbers, np.maximum(rims, -1)).astype(np.intp)
+
+    def sums(self, values: ArrayLike) -> Array:
+        """Over the nodes inside."""
+        return self._totals(self.numbers, values)
+
+    def integrals(self, derivative: Array) -> Array:
+        """The derivative times the fractions."""
+        return self._totals(self._owners, derivative * self._cut.fractions)
+
+    def fractions(self, piece: int) -> Array:
+        return self._cut.fractions * (self._owners == piece)
+
+    def alone(self, piece: int) -> Array:
+        """The level set without the other pieces."""
+        phi = self._cut.phi
+        return np.where(self.numbers == piece, phi, -np.abs(phi))
+
+    def _totals(self, owners: Indices, values: ArrayLike) -> Array:
+        local = np.bincount(owners + 1, np.asarray(values, float), self._count + 1)[1:]
+        return self._cut.cells.ranks.add(local)
 
 
 def piece_numbers(cells: Cells, phi: Array) -> tuple[Indices, int]:

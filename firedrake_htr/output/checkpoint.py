@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import os
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..algebra.parallel import Array, Ranks
 from ..algorithm.feasible import FeasibleSet
-from ..options import Options
+from ..options import MEMORY, Options
 from .encoding import Saved, decoded, encoded
 from .files import replace_durably, require_writable
 from .mesh_file import MeshFile, read_mesh
@@ -40,6 +41,14 @@ BINDING = (
     "exclusive",
 )
 
+#: What a header that lacks these entries stands for: one nodal field, linear constraints, one mesh.
+PLAIN: dict[str, Any] = {
+    "controls": ["nodes"],
+    "fit": {"values": [], "lower": [], "upper": [], "floor": []},
+    "nonlinear": [[], [], []],
+    **dict.fromkeys(["parts", "outline", "ladder", "identity", "scalars"]),
+}
+
 
 class Checkpoint:
     """One run's file. `problem` has j's `fingerprint`, its `scale` and its `identity`.
@@ -56,6 +65,7 @@ class Checkpoint:
         mesh: Any = None,
     ) -> None:
         self._path, self._given, self._feasible = os.path.realpath(path), given, feasible
+        self._first = self._path
         self.field, self._ranks = feasible.field, feasible.field.ranks
         self.problem = dict(problem)
         self._ranks.on_root(lambda: require_writable(path, "checkpoint"))
@@ -63,6 +73,13 @@ class Checkpoint:
         self._mesh = (
             None if mesh is None else MeshFile(mesh, self._path, problem["ladder"]["depth"])
         )
+
+    def numbered(self, number: int, options: Options) -> Checkpoint:
+        """That of a later γ on a path: run.h5 is followed by run.1.h5, run.2.h5 and so on."""
+        other, (stem, suffix) = copy.copy(self), os.path.splitext(self._first)
+        other._path = f"{stem}.{number}{suffix}"
+        other._given = replace(self._given, gamma=options.gamma, kappa0=options.kappa0)
+        return other
 
     def close(self) -> None:
         if self._mesh:
@@ -95,7 +112,7 @@ class Checkpoint:
         header = _header(self._path, self._given, self._ranks, self.problem["ladder"])
         if header is None:
             return None
-        if header.get("controls", ["nodes"]) != self.problem["controls"]:
+        if header["controls"] != self.problem["controls"]:
             raise self.refusal("was written for other controls, or other bounds on its scalars")
         try:
             vectors = self._file.read_vectors(self._path, header["vectors"])
@@ -119,7 +136,7 @@ class Checkpoint:
         ranks, feasible = self._ranks, self._feasible
         if (
             header["equality"] != feasible.equality.tolist()
-            or not _alike(header.get("nonlinear", [[], [], []]), self.problem["nonlinear"])
+            or not _alike(header["nonlinear"], self.problem["nonlinear"])
             or any(
                 ranks.max(np.abs(vectors[name] - now)) > 1e-9 * ranks.max(np.abs(now))
                 for name, now in self._limits().items()
@@ -132,7 +149,7 @@ class Checkpoint:
         (start, taped), (start_now, taped_now) = header["fingerprint"], self.problem["fingerprint"]
         noise = 1e-6 * abs(header["j"] / header["scale"])
         # A later mesh may have been taped after a callback's change.
-        retaped = header.get("ladder") and header["state"]["changes"]
+        retaped = header["ladder"] and header["state"]["changes"]
         if header["scale"] != self.problem["scale"] or (
             not retaped
             and math.isclose(start, start_now, abs_tol=1e-12)
@@ -142,7 +159,7 @@ class Checkpoint:
 
     def _merged_options(self, header: Any) -> Options:
         conflicts = []
-        for name, then in {"gamma_factors": None, "exclusive": False, **header["options"]}.items():
+        for name, then in header["options"].items():
             now = getattr(self._given, name)
             close = isinstance(now, float) and then and math.isclose(now, then, rel_tol=1e-9)
             if not (close or now == then or (now is None and name in header["derived"])):
@@ -170,7 +187,7 @@ def _header(path: str, given: Options, ranks: Ranks, ladder: dict[str, Any] | No
     header = ranks.comm.bcast(ranks.on_root(lambda: _read(path, given.resume)))
     if header is None:
         return None
-    then = header.get("ladder")
+    then = header["ladder"]
     if not (then and ladder):
         if then or ladder:
             raise _refusal(path, f"was written by {'minimize_adaptive' if then else 'minimize'}")
@@ -217,10 +234,13 @@ def _refusal(path: str, why: str) -> ValueError:
 
 def _migrated(header: Any, version: int) -> Any:
     """The header in the present format. The state and the records have defaults for the rest."""
+    options = header["options"] = {"gamma_factors": None, "exclusive": False, **header["options"]}
+    if options["memory"] == MEMORY:  # It may have been stored as the default.
+        header["derived"].append("memory")
     if version == 1:  # Every run finished on the nodes, and `tol` had that finish's default.
-        header["outline"], header["options"]["finish"] = None, "nodes"
-        header["derived"] += ["finish", "tol"] if header["options"]["tol"] == 2e-3 else ["finish"]
-    return header
+        options["finish"] = "nodes"
+        header["derived"] += ["finish", "tol"] if options["tol"] == 2e-3 else ["finish"]
+    return {**PLAIN, **header}
 
 
 def _alike(then: list[Any], now: list[Any]) -> bool:

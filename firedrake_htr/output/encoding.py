@@ -25,6 +25,7 @@ SCALARS = (
     "blocked",
     "first_predicted",
     "stage",
+    "guarded",
     "second_try",
     "changes",
     "returns",
@@ -93,7 +94,7 @@ def encoded(saved: Saved) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def decoded(header: Any, vectors: dict[str, Array], field: PhaseField, options: Options) -> Saved:
-    parts = [values and _parts(values, vectors) for values in header.get("parts") or [None]]
+    parts = [values and _parts(values, vectors) for values in header["parts"] or [None]]
     state = State(Point(vectors["w"], header["j"], vectors["dj"], parts[0]), **header["state"])
     if header["step"]:
         value, ball, multipliers, bound = header["step"]
@@ -120,7 +121,7 @@ def decoded(header: Any, vectors: dict[str, Array], field: PhaseField, options: 
     if parts[0]:
         stored = header["weights"].items()
         weights = Weights(**{k: np.array(x) if isinstance(x, list) else x for k, x in stored})  # type: ignore[arg-type]
-    rest = map(header.get, ("counts", "times", "scalars", "identity"))
+    rest = (header[name] for name in ("counts", "times", "scalars", "identity"))
     return Saved(state, options, weights, _fit(header, vectors), *rest)
 
 
@@ -135,8 +136,7 @@ def _parts(values: list[Any], vectors: dict[str, Array]) -> Parts:
 
 
 def _fit(header: Any, vectors: dict[str, Array]) -> Fit:
-    stored = header.get("fit") or dict.fromkeys(FIT[:-1], ())
-    fit = Fit(**{name: np.array(values) for name, values in stored.items()})
+    fit = Fit(**{name: np.array(values) for name, values in header["fit"].items()})
     if "anchor" not in vectors:
         return fit
     response = np.array([vectors[f"response{k}"] for k in range(len(fit))])

@@ -11,6 +11,7 @@ import numpy as np
 from firedrake import FunctionSpace
 
 from ..algebra.parallel import Array, Team, end_together
+from ..algorithm.choice import Leg
 from ..algorithm.feasible import FeasibleSet
 from ..algorithm.homotopy import Homotopy
 from ..algorithm.ledger import Ledger
@@ -27,6 +28,7 @@ from ..geometry.cells import Cells
 from ..geometry.phase_field import PhaseField
 from ..options import Options
 from ..output.checkpoint import Checkpoint
+from ..output.encoding import Saved
 from ..output.paraview import Series
 from ..output.progress import Progress
 from ..output.recorder import Recorder
@@ -92,17 +94,16 @@ def assemble_run(
         if moved:
             progress.say("The start was infeasible: moved to the nearest feasible design.")
         point, options = first_point(task, merit, w, options)
-    merit.floor = options.gamma * field.length ** (field.dim - 1)
     if not handover:
         if saved:
             progress.say(f"Resuming after iteration {len(saved.state.history)}.")
         progress.settings(given, options)
 
-    trials = Trials(merit, MODELS[given.model](field, feasible, solver, options), team.agree)
-    homotopy = Homotopy(trials, Ledger(trials))
     shapes = Shapes(feasible, resources.enter_context(closing(Cells(field))))
-    loop = Method(homotopy, ShapeStage(trials, shapes), bool(rung and not rung.last))
-    state = saved.state if saved else homotopy.start(merit.rescaled(point))
+    loop = _method(merit, shapes, solver, options, team, bool(rung and not rung.last))
+    state = saved.state if saved else loop.homotopy.start(merit.rescaled(point))
+    if not saved:
+        state.guarded = loop.needs_guard(state.point)
     if handover and not loop.take_over(state):
         raise Unsolvable(f"at the design on the next mesh, {j.failure}")
     run = Run(
@@ -116,7 +117,9 @@ def assemble_run(
         progress,
         recorder,
         solver,
+        w,
         moved,
+        given.gamma is None and not given.path,
         began,
         scalars,
     )
@@ -125,6 +128,43 @@ def assemble_run(
     elif stale:
         run.renew()
     return run
+
+
+def continued(run: Run, leg: Leg, origin: Saved, number: int) -> Run:
+    """The next run of a path, which has a checkpoint of its own, and goes on with the records."""
+    merit, old = run.loop.merit, run.options
+    options = replace(old, gamma=leg.gamma, kappa0=old.kappa0 * leg.gamma / old.gamma)
+    checkpoint = run.recorder.checkpoint and run.recorder.checkpoint.numbered(number, options)
+    recorder = replace(run.recorder, checkpoint=checkpoint)
+    loop = _method(merit, run.loop.shapes, run.solver, options, run.team, False)
+    saved, stale = resumed(run.task, merit.view, checkpoint)
+    merit.weights, merit.view.fit = (saved or origin).weights, (saved or origin).fit
+    state = saved.state if saved else loop.reopened(origin.state, run.state, leg.way, run.start)
+    new = replace(run, options=options, loop=loop, state=state, recorder=recorder)
+    if saved:
+        new.began = time.perf_counter() - saved.times["total"]
+        run.j.counts.update({name: saved.counts[name] for name in run.j.counts})
+        run.j.times.update({name: saved.times[name] for name in run.j.times})
+    if stale or (not saved and origin.state.changes != run.state.changes):
+        new.renew()
+    elif not saved:
+        new.store(None)
+    return new
+
+
+def _method(
+    merit: Merit,
+    shapes: Shapes,
+    solver: SubproblemSolver,
+    options: Options,
+    team: Team,
+    provisional: bool,
+) -> Method:
+    field = shapes.field
+    merit.floor = options.gamma * field.length ** (field.dim - 1)
+    model = MODELS[options.model](field, shapes.feasible, solver, options)
+    trials = Trials(merit, model, team.agree)
+    return Method(Homotopy(trials, Ledger(trials)), ShapeStage(trials, shapes), provisional)
 
 
 def _view(task: Posed, given: Options, h: float | None, resources: ExitStack) -> View:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.parallel import Team
+from ..algebra.parallel import Array, Team
 from ..algorithm.feasible import FeasibleSet
+from ..algorithm.law import Saturation, saturations
 from ..algorithm.method import Method
 from ..algorithm.state import Point, State
 from ..options import Options
@@ -25,7 +26,7 @@ from ..tape.objective import Objective
 from .answer import as_it_stands, finished
 from .posed import Posed
 from .report import measures
-from .verdict import verdict
+from .verdict import Findings, verdict
 
 Callback = Callable[[Iteration], Any]
 
@@ -47,11 +48,18 @@ class Run:
     progress: Progress
     recorder: Recorder
     solver: SubproblemSolver
+    start: Array
     start_was_moved: bool
+    gamma_is_default: bool
     began: float
     scalars: list[list[float]]
     #: Whether `iterate` ended because a finer mesh is due.
     paused: bool = False
+    #: What has been found of the material law. A path looks only until it knows.
+    laws: list[Saturation] | None = None
+
+    def follow(self, callback: Callback | None) -> Result:
+        return self.conclude(self.iterate(callback), callback)
 
     def iterate(self, callback: Callback | None) -> bool:
         """Go on to the end, or until a finer mesh is due. Return whether it was stopped."""
@@ -76,13 +84,16 @@ class Run:
         if self.team.any(callback is not None):
             self.task.warn_if_changed()
         blind = state.done and loop.is_blind(state)
+        if state.done and self.laws is None:
+            self.laws = saturations(state, loop.merit, loop.shapes)
         if not (answer := finished(state, loop)):
             why = f"at the design itself, {self.j.failure}"
             return self._result(as_it_stands(state, loop), Status.SOLVE_FAILED, why)
         if stopped and not state.done:
             why = f"the callback stopped the run at iteration {len(state.history)}"
             return self._result(answer, Status.STOPPED, why)
-        return self._result(answer, *verdict(state, answer, loop, self.task, blind))
+        findings = Findings(blind, self.laws or [], self.gamma_is_default)
+        return self._result(answer, *verdict(state, answer, loop, self.task, findings))
 
     def interrupted(self, error: BaseException) -> Result:
         why = f"{type(error).__name__} ended the run; this is its best design"
@@ -99,8 +110,16 @@ class Run:
             message += " (The infeasible start was moved to the feasible set.)"
         found = measures(self.state, answer, self.loop, self.task)
         found["parameters"]["subproblem_solver"] = self.solver.name
-        counts, times = self._counts(), self._times()
-        return Result(status=status, message=message, counts=counts, times=times, **found)
+        return Result(status=status, message=message, **self.costs(), **found)
+
+    def costs(self) -> dict[str, Any]:
+        """The `counts` and the `times` so far."""
+        history = self.state.history
+        accepted = sum(iteration.accepted for iteration in history)
+        return {
+            "counts": {"iterations": len(history), "accepted": accepted, **self.j.counts},
+            "times": {"total": time.perf_counter() - self.began, **self.j.times},
+        }
 
     def renew(self) -> None:
         """Go on with a j that has changed."""
@@ -120,7 +139,7 @@ class Run:
     def saved(self) -> Saved:
         scalars = self.team.members.comm.allgather(self.j.parameters.scalars())
         weights, fit = self.loop.merit.weights, self.loop.merit.view.fit
-        return Saved(self.state, self.options, weights, fit, self._counts(), self._times(), scalars)
+        return Saved(self.state, self.options, weights, fit, scalars=scalars, **self.costs())
 
     def _wants_to_stop(self, callback: Callback | None, iteration: Iteration) -> bool:
         design = self.j.controls.returned(self.loop.merit.view.seen(self.state.point.w))
@@ -136,11 +155,3 @@ class Run:
         if self.j.changed_by(call):
             self.renew()
         return self.team.any(isinstance(answers[0], bool | np.bool_) and bool(answers[0]))
-
-    def _counts(self) -> dict[str, int]:
-        history = self.state.history
-        accepted = sum(iteration.accepted for iteration in history)
-        return {"iterations": len(history), "accepted": accepted, **self.j.counts}
-
-    def _times(self) -> dict[str, float]:
-        return {"total": time.perf_counter() - self.began, **self.j.times}

@@ -47,7 +47,7 @@ def measures(state: State, answer: Point, loop: Method, task: Posed) -> dict[str
         ]
     )
     priced = float(perimeters @ options.prices(len(each)))
-    parameters = options.as_dict()
+    parameters = options.as_dict() | {"memory": loop.homotopy.model.memory(state)}
     if state.done and options.eps_min is None:
         parameters["eps_min"] = state.levels[-1].eps
     return {

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..algebra.parallel import Array
+from ..algorithm.choice import STRIDE, Waypoint
 from ..algorithm.feasible import FeasibleSet
+from ..algorithm.law import EXPLAINED, Saturation, blank_design
 from ..algorithm.method import Method
 from ..algorithm.shapes import Shapes
 from ..algorithm.state import Point, State
@@ -21,10 +25,19 @@ CRISP = 0.01
 MIXTURE = 0.4
 
 
+@dataclass(frozen=True)
+class Findings:
+    """What the state does not show. `blind` is `Method.is_blind`."""
+
+    blind: bool
+    laws: list[Saturation]
+    gamma_is_default: bool
+
+
 def verdict(
-    state: State, answer: Point, loop: Method, task: Posed, blind: bool
+    state: State, answer: Point, loop: Method, task: Posed, findings: Findings
 ) -> tuple[Status, str]:
-    """The status of a run that nobody stopped. `blind` is `Method.is_blind`."""
+    """The status of a run that nobody stopped."""
     shapes, options = loop.shapes, loop.options
     if state.slope_ratio is not None:
         return Status.WRONG_DERIVATIVE, (
@@ -40,10 +53,14 @@ def verdict(
         return Status.INFEASIBLE, unmet
     if unfinished:
         return unfinished
-    if trivial := _trivial(state, shapes, options, blind):
+    laws = [_law_note(law, shapes.field.count) for law in findings.laws]
+    if laws and (name := shapes.uniform(shapes.cut_of(state)[1].w)):
+        return Status.TRIVIAL, f"the design is {name}, though a faint field fits. {laws[0]}."
+    if trivial := _trivial(state, shapes, options, findings.blind):
         return Status.TRIVIAL, trivial
     last = "the shape" if state.outline else f"the last level, eps = {state.eps:.3g},"
-    notes = [_mixture_note(state, shapes.feasible), *_shape_notes(state, shapes, options)]
+    notes = [_mixture_note(state, shapes.feasible), *laws, *_shape_notes(state, shapes, options)]
+    notes += [_gamma_note(state, shapes, options)] * findings.gamma_is_default
     return Status.CONVERGED, ". ".join([f"{last} has no further step", *filter(None, notes)])
 
 
@@ -132,7 +149,9 @@ def _trivial(state: State, shapes: Shapes, options: Options, blind: bool) -> str
 def _shape_notes(state: State, shapes: Shapes, options: Options) -> list[str]:
     """What a user should know of a design that may well be right."""
     (cut, point), notes = shapes.cut_of(state), []
-    if name := shapes.uniform(point.w):
+    if not shapes.field.ranks.count(~shapes.fixed):
+        notes.append("The bounds fix every node: check their order")
+    elif name := shapes.uniform(point.w):
         notes.append(
             f"The design is {name}: if that is not meant, lower gamma, or check the sign of j "
             "and the constraints"
@@ -158,6 +177,30 @@ def _shape_notes(state: State, shapes: Shapes, options: Options) -> list[str]:
     if options.finish == "shape" and not state.outline:
         notes.append("No shape near it was feasible and could be solved, so it is left as nodes")
     return notes
+
+
+def _law_note(law: Saturation, fields: int) -> str:
+    """The change of variable makes half a fill a third of the effect, which sizes objects well."""
+    p, where = (
+        float(f"{2 * law.k:.2g}"),
+        f" of field {law.field + 1}" * (fields > 1 and law.field >= 0),
+    )
+    change = f"{p:g} * w / (1 + {p - 1:g} * w)" if law.inverted else f"w / ({p:g} - {p - 1:g} * w)"
+    return (
+        f"Grey acts as {'void' if law.inverted else 'solid'}, so objects come out too small: half "
+        f"a fill has {law.k / (1 + law.k):.0%} of the effect. In the material law{where}, write "
+        f"{change} in place of w"
+    )
+
+
+def _gamma_note(state: State, shapes: Shapes, options: Options) -> str:
+    """The default suits a j that stays large."""
+    (cut, point), blank = shapes.cut_of(state), blank_design(state, shapes)
+    if not blank or point.own_j > EXPLAINED * blank[1]:
+        return ""
+    if Waypoint(options.gamma, point.own_j, cut.perimeter).balance(blank[1]) < STRIDE:
+        return ""
+    return "If j is a misfit, the default gamma is too large for it: set path=True to choose one"
 
 
 def _beaten(state: State, shapes: Shapes, options: Options, rival: str) -> bool:

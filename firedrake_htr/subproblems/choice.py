@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from contextlib import ExitStack, closing
 
-from ..options import Options
+from ..options import LONGEST_MEMORY, Options
 from .cuts import MAX_NODES
 from .gurobi import GurobiSolver, GurobiUnavailable
 from .interface import Step, Subproblem, SubproblemError, SubproblemSolver
@@ -52,7 +52,7 @@ def choose(
 
 
 def _gurobi(template: Subproblem, options: Options, resources: ExitStack) -> GurobiSolver:
-    rank = 2 * options.memory if options.model == "lbfgs" else 0
+    rank = 2 * (options.memory or LONGEST_MEMORY) if options.model == "lbfgs" else 0
     solver = GurobiSolver(template, rank, options.nonconvex_gap, options.nonconvex_time_limit)
     return resources.enter_context(closing(solver))
 

@@ -33,13 +33,17 @@ def with_room(
         region.lower.reshape(-1, count), region.upper.reshape(-1, count), members, room
     )
 
+    growing = np.flatnonzero(others)
+    paying = growing // count * count + pivots.argmax(axis=1)[growing // count]
+
     def step_of(x: Array, sign: float = 1.0) -> Array:
         x = x.reshape(-1, count)
         return (x - sign * pivots * (x * others).sum(axis=1, keepdims=True)).ravel()
 
     def pulled(rows: Array) -> Array:
-        x = rows.reshape(*rows.shape[:-1], len(room), count)
-        return (x - others * (x * pivots).sum(axis=-1, keepdims=True)).reshape(rows.shape)
+        rows = rows.copy()
+        rows[..., growing] -= rows[..., paying]
+        return rows
 
     blocks = np.eye(count) - 1.0 * pivots[:, :, None] * others[:, None, :]
     first, nodes = problem.K.mat.getOwnershipRange()[0] // count, np.arange(len(room) + 1)

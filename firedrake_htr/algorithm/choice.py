@@ -1,0 +1,155 @@
+"""Which values of γ a path visits, and which it chooses. docs/inverse.md has the reasons."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..geometry.phase_field import C0
+
+#: The ratio of neighbouring values of γ.
+STRIDE = 10**0.5
+#: γ is small enough once the boundary costs this share of √(misfit × signal).
+BALANCE = 0.12
+#: The most values that are tried for a misfit, and the number for any other j.
+LONGEST, SWEEP = 14, 4
+#: The most times that the homotopy is run again from a shape.
+REHEATS = 3
+#: A misfit of this many times the noise is worth one run from the start.
+UNEXPLAINED = 3.0
+#: Another γ's shape must be better by this share of the boundary's cost to be taken over.
+BETTER = 0.01
+
+
+@dataclass(frozen=True)
+class Waypoint:
+    """The shape that one γ gave. A `blank` one is empty or full."""
+
+    gamma: float
+    j: float
+    perimeter: float
+    blank: bool = False
+
+    @property
+    def cost(self) -> float:
+        return self.gamma * C0 * self.perimeter
+
+    def objective(self, gamma: float) -> float:
+        return self.j + gamma * C0 * self.perimeter
+
+    def balance(self, signal: float) -> float:
+        """The boundary's cost over the share of it that the rule allows, for j = `signal` blank."""
+        return self.cost / (BALANCE * math.sqrt(self.j * signal) or 1e-300)
+
+
+@dataclass(frozen=True)
+class Leg:
+    """A run for `gamma`, which goes on from the result for `origin`.
+
+    It moves that "boundary", or takes that "shape" or the user's "start" through the homotopy.
+    """
+
+    gamma: float
+    origin: float
+    way: str = "boundary"
+
+
+class Itinerary:
+    """`signal` is the lesser j of the empty and the full design. `given` are the user's values."""
+
+    def __init__(self, given: list[float] | None, noise: float | None, signal: float) -> None:
+        self._given, self._noise, self._signal = given, noise, signal
+        #: The best shape for each γ, in the order of their first runs.
+        self.points: dict[float, Waypoint] = {}
+        self._legs: list[Leg] = []
+
+    def note(self, point: Waypoint) -> bool:
+        """Keep a run's shape, and say so, unless its γ has a better one."""
+        old = self.points.get(point.gamma)
+        if better := not old or point.objective(point.gamma) < old.objective(point.gamma):
+            self.points[point.gamma] = point
+        return better
+
+    def next(self) -> Leg | None:
+        leg = self._mending() or (self._listed() if self._given else self._searching())
+        self._legs += [leg] if leg else []
+        return leg
+
+    def choice(self) -> tuple[float, str]:
+        """A value of γ, and the reason in words."""
+        if not self._is_misfit():
+            first = next((p for p in self.points.values() if not p.blank), self._falling()[-1])
+            return first.gamma, "the first, since j is no misfit: choose your own from result.path"
+        if not (enough := self._small_enough()):
+            return min(self.points), "the smallest, and a smaller one may be better still"
+        if self._fits(enough[0]):
+            return enough[0].gamma, "the largest whose j is within the noise"
+        why = f"the largest whose boundary costs under {BALANCE} sqrt(j x the blank design's j)"
+        if self._noise:
+            why += f"; its j is {enough[0].j / self._noise:.3g} times the noise"
+        return enough[0].gamma, why
+
+    def _is_misfit(self) -> bool:
+        least = min(point.j for point in self.points.values())
+        return 0 <= least <= self._signal * (1 + 1e-6) and 0 < self._signal < math.inf
+
+    def _fits(self, point: Waypoint) -> bool:
+        return self._noise is not None and point.j <= self._noise
+
+    def _falling(self) -> list[Waypoint]:
+        return sorted(self.points.values(), key=lambda point: -point.gamma)
+
+    def _small_enough(self) -> list[Waypoint]:
+        """The points below the last that is too large."""
+        found: list[Waypoint] = []
+        for point in self._falling():
+            large = not self._fits(point) and (point.blank or point.balance(self._signal) > 1)
+            found = [] if large else [*found, point]
+        return found
+
+    def _mending(self) -> Leg | None:
+        """A run again for a γ that does better with another's shape."""
+        for point in self._falling()[::-1]:
+            best = min(self.points.values(), key=lambda other: other.objective(point.gamma))
+            gain = point.objective(point.gamma) - best.objective(point.gamma)
+            leg = Leg(point.gamma, best.gamma)
+            if gain > BETTER * point.cost and not best.blank and leg not in self._legs:
+                return leg
+        return None
+
+    def _listed(self) -> Leg | None:
+        left = [gamma for gamma in self._given or () if gamma not in self.points]
+        if not left:
+            return None
+        last = list(self.points.values())[-1]
+        probes = len(left) == 1 and left[0] < min(self.points) and self._is_misfit()
+        return self._probe(left[0], last) if probes else Leg(left[0], last.gamma)
+
+    def _probe(self, gamma: float, origin: Waypoint) -> Leg:
+        """What is left of j may be an object that is missing, which no boundary's motion finds."""
+        reheats = (
+            not self._fits(origin) and [leg.way for leg in self._legs].count("shape") < REHEATS
+        )
+        return Leg(gamma, origin.gamma, "shape" if reheats else "boundary")
+
+    def _searching(self) -> Leg | None:
+        points, enough = self._falling(), self._small_enough() if self._is_misfit() else []
+        top, bottom = points[0], points[-1]
+        if len(points) >= LONGEST:
+            return None
+        if bottom.blank and not enough:
+            return Leg(bottom.gamma / STRIDE**2, bottom.gamma) if len(points) < 5 else None
+        upwards = Leg(top.gamma * STRIDE, top.gamma)
+        if not self._is_misfit():
+            return upwards if len(points) < SWEEP and not top.blank else None
+        if not enough:
+            far = bottom.balance(self._signal) > STRIDE**3
+            return Leg(bottom.gamma / STRIDE ** (1 + far), bottom.gamma)
+        if len(enough) == len(points) and not top.blank:
+            return upwards
+        if len(enough) == 1:
+            return self._probe(bottom.gamma / STRIDE, bottom)
+        unexplained = self._noise and enough[0].j > UNEXPLAINED * self._noise
+        if unexplained and all(leg.way != "start" for leg in self._legs):
+            return Leg(enough[1].gamma, enough[1].gamma, "start")
+        return None
