@@ -8,6 +8,11 @@ import warnings
 BENCHMARKS = {
     "field": "field.main",
     "limits": "limits.main",
+    "inverse": "inverse.main",
+    "inverse-starts": "inverse.starts",
+    "laws": "inverse.laws",
+    "tomography": "tomography.simulated",
+    "challenge": "tomography.measured",
     "disc": "accuracy.disc",
     "balls": "accuracy.balls",
     "adaptive": "adaptive.main",

@@ -1,6 +1,8 @@
 """The demos' problems, so that what is measured is what the docs show."""
 
+import importlib
 import os
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -8,6 +10,12 @@ from unittest.mock import patch
 from pyadjoint import set_working_tape
 
 DEMOS = Path(__file__).parent.parent / "demos"
+
+
+def imported(name):
+    """A demo that does nothing on import, or a module beside the demos."""
+    with patch.object(sys, "path", [str(DEMOS), *sys.path]):
+        return importlib.import_module(name)
 
 
 def set_up(name, n=None):

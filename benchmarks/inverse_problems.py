@@ -70,9 +70,9 @@ def source(level, seed=0, n=40, start=0.5):
     return _posed(state, lambda w: w, (), dx, level, seed, n, start)
 
 
-def resistivity(w):
-    """Ten times the conductivity, with a law that is linear in its inverse."""
-    return 1 / (1 - 0.9 * w)
+def resistivity(w, contrast=10):
+    """A conductivity whose inverse is linear in w."""
+    return 1 / (1 - (1 - 1 / contrast) * w)
 
 
 def conductivity(level, seed=0, n=32, start=0.5, law=resistivity):
@@ -100,10 +100,12 @@ def _posed(state, law, components, measure, level, seed, n, start):
         for m in meshes
     )
     truth = _cells(meshes[1], inside)
-    change = state(law(truth), fine).dat.data_ro - state(law(truth.zero()), fine).dat.data_ro
-    signal, noise = Function(V), Function(V)
-    signal.dat.data_wo[:] = change[_shared_nodes(*meshes)]
-    noise.dat.data_wo[:] = np.random.default_rng(seed).normal(size=noise.dat.data_ro.shape)
+    change = state(law(truth), fine)
+    change.assign(change - state(law(truth.zero()), fine))
+    signal, noise = fd.assemble(fd.interpolate(change, V)), Function(V)
+    # By position, so that the noise is the same on any number of ranks.
+    grid = np.random.default_rng(seed).normal(size=(n + 1, n + 1, *components))
+    noise.dat.data_wo[:] = grid[*np.rint(n * meshes[0].coordinates.dat.data_ro.T).astype(int)]
 
     def squared(u):
         return fd.assemble(inner(u, u) * measure)
@@ -118,14 +120,15 @@ def _posed(state, law, components, measure, level, seed, n, start):
     return Inverse(rf, level**2 * squared(signal), inside)
 
 
-def lens(level, seed=0, n=40, start=0.5):
-    """The paper's lens for 1.2 seconds of a slower pulse, heard above it."""
+def lens(level, seed=0, n=48, start=0.5):
+    """The paper's lens for 1.2 seconds of a slower pulse, heard above it and at the sides."""
     inside = objects(seed, [(0.0, 0.3)], 0.45)
     settings = {
         "steps": 60,
         "final_time": 1.2,
-        "wavelet": lambda t: (1 - 2 * (8 * (t - 0.3)) ** 2) * np.exp(-((8 * (t - 0.3)) ** 2)),
+        "wavelet": lambda t: (1 - 2 * (7 * (t - 0.3)) ** 2) * np.exp(-((7 * (t - 0.3)) ** 2)),
         "sources": lambda x, y: fd.exp(-30 * (y + 0.8) ** 2),
+        "observed": lambda x, y: fd.Or(abs(x) > 0.95, abs(y - 1.1) < 0.04),
         "target": 0.0,
     }
     coarse, fine = (acoustic_lens(k, **settings)._stepper for k in (n, FINER * n))

@@ -58,11 +58,11 @@ rf(w)  # The optimiser starts where the tape was last evaluated.
 # %% [markdown]
 # ## 3. Optimise
 #
-# γ is the price of a boundary. The default suits a j that stays large, such as a compliance. This
-# misfit falls by four orders of magnitude, so we price the boundary against the noise instead.
+# γ is the price of a boundary. The default suits a j that stays large, such as a compliance. For
+# a misfit, `path` runs several values and chooses one.
 
 # %%
-options = {"gamma": 2e-6, "verbose": False}
+options = {"path": True, "verbose": False}
 solver = HomotopyTrustRegionSolver(MinimizationProblem(rf), options)
 design = solver.solve()
 solver.result
@@ -77,3 +77,6 @@ PETSc.Sys.Print(f"Misplaced area: {assemble(abs(design - truth) * dx):.4f}")
 solver.result.write_csv("output/own_pde.csv")
 shape = solver.result.shape
 plot.design(shape, "output/own_pde.png", background=truth, title="Found (line) and true (colour)")
+
+# %%
+plot.gamma_path(solver.result)

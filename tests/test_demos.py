@@ -121,6 +121,7 @@ def test_the_double_pipe_merges(demo):
         ("elliptic", 16, r"error in w: (\S+)", 0, 0.15),
         ("lens", 32, r"spot: (\S+) times", 2, np.inf),
         ("own_pde", 16, r"Misplaced area: (\S+)", 0, 0.04),
+        ("tomography", 10, r"score (\S+),", 0.7, 1),
     ],
 )
 def test_a_notebook_matches_its_script_and_runs(name, n, figure, low, high, tmp_path):
@@ -132,6 +133,7 @@ def test_a_notebook_matches_its_script_and_runs(name, n, figure, low, high, tmp_
         "make notebooks"
     )
     client = nbclient.NotebookClient(notebook, kernel_name="python3", timeout=400)
+    (tmp_path / "eit").symlink_to(DEMOS / "eit")  # As if it ran in its own folder.
     client.execute(cwd=str(tmp_path), env={**os.environ, "DEMO_N": str(n)})
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -1,6 +1,7 @@
 """The organisers' MATLAB files."""
 
 import re
+import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -49,6 +50,15 @@ def read_folder(folder):
         recording = _matched(_recording(path, "Inj", "Uel"), reference, path)
         targets[name] = recording, _truth(truth) if truth.exists() else None
     return reference, targets
+
+
+def prepare(folder):
+    """Make the folder for the results, and see that it takes a file."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise BadData(f"{folder} cannot be written ({error.strerror}). Name another.") from error
 
 
 def _recording(path, drive, values):

@@ -2,6 +2,8 @@
 
 import numpy as np
 import scipy.ndimage
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
 from matplotlib.tri import LinearTriInterpolator, Triangulation
 
 from .tank import RADIUS
@@ -29,6 +31,22 @@ def image(shapes):
         pieces = scipy.ndimage.label(mask)[0]
         kinds[mask & (np.bincount(pieces.ravel()) < SPECK)[pieces]] = WATER
     return kinds
+
+
+def picture(found, truth=None):
+    figure = Figure(figsize=(4, 4), layout="constrained")
+    draw(figure.subplots(), found, truth)
+    return figure
+
+
+def draw(axes, found, truth=None):
+    """Resistive objects are blue and conductive ones orange. The true ones are outlined."""
+    colours = ListedColormap(["0.92", "tab:blue", "tab:orange"])
+    axes.imshow(np.ma.masked_where(np.hypot(X, Y) > RADIUS, found), colours, vmin=0, vmax=2)
+    for kind, colour in ((RESISTIVE, "navy"), (CONDUCTIVE, "darkred")):
+        if truth is not None and (truth == kind).any():
+            axes.contour(truth == kind, [0.5], colors=colour, linewidths=1)
+    axes.set_axis_off()
 
 
 def score(truth, found):

@@ -9,7 +9,7 @@ from .tank import ELECTRODES
 UNIT = np.eye(ELECTRODES)
 #: The expected size of a gain's fault and of the leak, and what a calibrated model still misses,
 #: in units of the noise.
-GAIN, LEAK, MISS = 0.02, 0.01, 20
+GAIN, LEAK, MISS = 0.02, 0.01, 40
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,15 @@ class Instrument:
     def whiteners(self, readings):
         """For each pattern, the matrix that makes its noise white, and drops what is missing.
 
-        The variances are the organisers'. An electrode that carries current is not believed:
-        its contact drifts, and its reading can clip. One with a poor gain is noisy too.
+        An electrode that carries current is not believed: its contact drifts, and its reading
+        can clip. One with a poor gain is noisy too.
         """
         largest = np.nanmax(np.abs(readings))
         found = np.zeros((*readings.shape, readings.shape[1]))
         for matrix, row, currents in zip(found, readings, self.currents, strict=True):
             kept, driven = np.isfinite(row), np.abs(currents) > 0.5 * np.abs(currents).max()
             doubts = self.pairs[:, kept].T * largest * (driven + 0.02 * np.log(self.gains))
-            own = np.diag((5e-4 * row[kept]) ** 2 + (1e-4 * largest) ** 2)
+            own = np.diag(noise(row[kept], largest) ** 2)
             matrix[np.ix_(kept, kept)] = np.linalg.inv(np.linalg.cholesky(own + doubts @ doubts.T))
         return found
 
@@ -88,6 +88,11 @@ class Instrument:
             miss = whitened(weights, readings - found.read(found.potentials(conductance)))
             x = x + np.linalg.solve(slopes @ slopes.T + precision, slopes @ miss - precision @ x)
         return found
+
+
+def noise(readings, largest):
+    """The standard deviation of a difference of two recordings: half the organisers' figure."""
+    return 0.5 * np.hypot(5e-4 * readings, 1e-4 * largest)
 
 
 def whitened(weights, readings):

@@ -3,11 +3,8 @@
 import numpy as np
 from pyadjoint import AdjFloat, Block, get_working_tape, stop_annotating
 
-from .instrument import Instrument, whitened
-
-#: How much the patterns' strengths, the gains and the log of each contact drift between recordings.
-STRENGTH, GAIN, CONTACT = 1e-3, 3e-4, 10.0
-ROUGH = 3e-3
+from .errors import Errors
+from .instrument import Instrument
 
 
 class Misfit:
@@ -21,37 +18,24 @@ class Misfit:
         before = Instrument.ideal(reference.currents, reference.pairs)
         self.instrument = device = before.calibrated(water, reference.readings)
         self._offset = np.nan_to_num(reference.readings - device.read(device.potentials(water)))
-        self._weights = device.whiteners(reference.readings + 0 * recording.readings)
-        strengths, gains = device.faults(water)
-        contacts = device.responses(water, tank.contact_derivatives())
-        rough = device.responses(water, tank.roughness())
-        drifts = np.concatenate(
-            [STRENGTH * strengths, GAIN * gains, CONTACT * contacts, ROUGH * rough]
-        )
-        _, sizes, self._modes = np.linalg.svd(whitened(self._weights, drifts), full_matrices=False)
-        self._modes, sizes = self._modes[sizes > 0.1], sizes[sizes > 0.1]
-        self._damping = 1 - 1 / np.sqrt(1 + sizes**2)
-        self._measured = self._white(np.nan_to_num(recording.readings))
-
-    def _white(self, readings):
-        return self._damped(whitened(self._weights, readings))
-
-    def _damped(self, x):
-        return x - (self._damping * (self._modes @ x)) @ self._modes
+        change = recording.readings - reference.readings
+        weights = device.whiteners(reference.readings + 0 * change)
+        self._errors = Errors(tank, device, weights, self._offset, np.nan_to_num(change))
+        self._measured = self._errors.white(np.nan_to_num(recording.readings))
 
     def value(self):
-        self._conductance = self.tank.conductance()
-        device = self.instrument
-        model = self._white(device.read(device.potentials(self._conductance)) + self._offset)
+        device, self._conductance = self.instrument, self.tank.conductance()
+        readings = device.read(device.potentials(self._conductance)) + self._offset
+        model = self._errors.white(readings)
         # The water's conductivity drifts too, and scales every reading.
         self._scale = model @ self._measured / (model @ model)
-        self.residual = self._scale * model - self._measured
-        return 0.5 * self.residual @ self.residual
+        self._residual = self._scale * model - self._measured
+        return 0.5 * self._residual @ self._residual
 
     def slope(self):
         """The derivative in the conductance, at the last value."""
-        white = self._scale * self._damped(self.residual).reshape(len(self._weights), 1, -1)
-        return self.instrument.pulled(self._conductance, (white @ self._weights)[:, 0])
+        slope = self._errors.pulled(self._scale * self._residual)
+        return self.instrument.pulled(self._conductance, slope)
 
 
 class MisfitBlock(Block):

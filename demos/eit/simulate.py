@@ -8,7 +8,7 @@ from firedrake import Function, FunctionSpace
 
 from .files import Recording
 from .images import CONDUCTIVE, PIXELS, RESISTIVE, X, Y
-from .instrument import UNIT, Instrument
+from .instrument import UNIT, Instrument, noise
 from .tank import CONTACT, ELECTRODES, RADIUS, Tank, disc
 
 
@@ -49,9 +49,10 @@ def recordings(rng, truth, n=48):
     currents = np.array([UNIT[source] - UNIT[sink] for source, sink in drives])
     pairs = (UNIT[:-1] - UNIT[1:]).T
     device = Instrument.ideal(currents * rng.normal(1, 0.02, (len(drives), 1)), pairs)
-    device = replace(device, gains=rng.normal(1, 0.01, ELECTRODES), leak=1e-3)
+    channels = pairs * rng.normal(1, 0.008, len(pairs.T))
+    device = replace(device, pairs=channels, gains=rng.normal(1, 0.01, ELECTRODES))
 
-    mesh = disc(n)
+    mesh = disc(n, shifts=rng.normal(0, 0.008, ELECTRODES))
     sigma = Function(FunctionSpace(mesh, "DG", 0))
     corners = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values]
     x, y = corners.mean(axis=1).T / RADIUS
@@ -62,9 +63,10 @@ def recordings(rng, truth, n=48):
         water = rng.normal(1, 0.02) * (1 + rng.normal(0, 1e-3, 3) @ [x, y, x**2 + y**2])
         sigma.dat.data_wo[sigma.cell_node_map().values[:, 0]] = water * np.take(materials, kinds)
         tank = Tank(mesh, sigma, 2, contact * rng.lognormal(0, 0.3, ELECTRODES))
-        drifted = replace(device, gains=device.gains * rng.normal(1, 2e-4, ELECTRODES))
+        gains = device.gains * rng.normal(1, 1e-4, ELECTRODES)
+        drifted = replace(device, gains=gains, leak=rng.normal(1e-3, 1e-4, ELECTRODES))
         readings = drifted.read(drifted.potentials(tank.conductance()))
         readings *= rng.normal(1, 5e-4, (len(drives), 1))
-        noise = np.hypot(5e-4 * readings, 1e-4 * np.abs(readings).max())
-        found.append(Recording(currents, pairs, rng.normal(readings, noise)))
+        spread = noise(readings, np.abs(readings).max())
+        found.append(Recording(currents, pairs, rng.normal(readings, spread)))
     return found

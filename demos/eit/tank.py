@@ -31,16 +31,21 @@ PITCH = 2 * np.pi / ELECTRODES
 CONTACT = 1e-4
 
 
-def disc(n):
+def disc(n, shifts=(0.0,) * ELECTRODES):
     """Rings of nodes, 1/n of the radius apart, and closer near the wall.
 
-    Electrodes are as wide as their gaps, and every edge of one is a node.
+    Electrodes are as wide as their gaps, and every edge of one is a node. `shifts` move the
+    electrodes along the wall, in pitches.
     """
     on_wall = 2 * ELECTRODES * int(np.ceil(n / 8))
     points, r, spacing, turn = [np.zeros((1, 2))], 1.0, 2 * np.pi / on_wall, 0.0
     while r > 0.6 / n:
         count = round(2 * np.pi * r / spacing)
         angles = np.pi / 2 - PITCH / 4 + 2 * np.pi * (np.arange(count) + turn) / count
+        if r == 1:
+            angles += PITCH * np.interp(
+                angles, PITCH * np.arange(ELECTRODES), shifts, period=2 * np.pi
+            )
         points.append(r * np.column_stack([np.cos(angles), np.sin(angles)]))
         r, spacing, turn = r - 0.866 * spacing, min(1.2 * spacing, 1 / n), 0.5 - turn
     points = RADIUS * np.concatenate(points)

@@ -9,7 +9,7 @@ from ..geometry.phase_field import C0
 
 #: The ratio of neighbouring values of γ.
 STRIDE = 10**0.5
-#: γ is small enough once the boundary costs this share of √(misfit × signal).
+#: γ is small enough once the boundary costs this share of √(j × what the shape takes off j).
 BALANCE = 0.12
 #: The most values that are tried for a misfit, and the number for any other j.
 LONGEST, SWEEP = 14, 4
@@ -39,7 +39,7 @@ class Waypoint:
 
     def balance(self, signal: float) -> float:
         """The boundary's cost over the share of it that the rule allows, for j = `signal` blank."""
-        return self.cost / (BALANCE * math.sqrt(self.j * signal) or 1e-300)
+        return self.cost / (BALANCE * math.sqrt(self.j * max(signal - self.j, 0)) or 1e-300)
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class Itinerary:
             return min(self.points), "the smallest, and a smaller one may be better still"
         if self._fits(enough[0]):
             return enough[0].gamma, "the largest whose j is within the noise"
-        why = f"the largest whose boundary costs under {BALANCE} sqrt(j x the blank design's j)"
+        why = f"the largest whose boundary costs under {BALANCE} sqrt(j x what it explains)"
         if self._noise:
             why += f"; its j is {enough[0].j / self._noise:.3g} times the noise"
         return enough[0].gamma, why
