@@ -175,23 +175,24 @@ def test_finding_nothing_where_there_is_nothing_is_no_failure(finish):
 
 
 def test_a_shape_that_is_no_better_than_none_says_so():
-    """A disc of radius 0.2 is a local minimum, and the empty design a lower one."""
+    """Any material at all costs a fee, which no derivative at the disc shows."""
     mesh = UnitSquareMesh(32, 32)
-    slope = 10 * (distance(mesh) - 0.35)
-    w = control_on(mesh).interpolate(conditional(distance(mesh) < 0.25, 1, 0))
-    rf = taped(lambda w: assemble(slope * w * dx(degree=3)), w)
-    result = optimise(rf, gamma=0.26 / C0, eps0=1 / 32)
+
+    def trapped(fee, gamma):
+        def j(w):
+            volume = assemble(w * dx)
+            gain = assemble(10 * (distance(mesh) - 0.35) * w * dx(degree=3))
+            return gain + fee * volume / (volume + 1e-3)
+
+        w = control_on(mesh).interpolate(conditional(distance(mesh) < 0.25, 1, 0))
+        return optimise(taped(j, w), gamma=gamma, eps0=1 / 32)
+
+    result = trapped(0.42, 0.05)
     assert result.shape.pieces == 1 and "no better than the empty design" in result.message
-
-    def trap(w):
-        volume = assemble(w * dx)
-        return assemble(slope * w * dx(degree=3)) + volume / (volume + 1e-3)
-
     with pytest.warns(ConvergenceWarning, match="no better than the empty design, in j"):
-        assert (
-            optimise(taped(trap, w.copy(deepcopy=True)), gamma=0.01, eps0=1 / 32).status
-            == "trivial"
-        )
+        assert trapped(1, 0.01).status == "trivial"
+    # With no fee a disc of radius 0.2 is a local minimum, which a move leaves for the empty design.
+    assert trapped(0, 0.26 / C0).shape.pieces == 0
 
 
 def test_a_loose_speck_is_kept_if_j_wants_it_and_is_reported():

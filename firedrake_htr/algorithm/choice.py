@@ -62,6 +62,7 @@ class Itinerary:
         #: The best shape for each γ, in the order of their first runs.
         self.points: dict[float, Waypoint] = {}
         self._legs: list[Leg] = []
+        self._mended: set[tuple[Waypoint, Waypoint]] = set()
 
     def note(self, point: Waypoint) -> bool:
         """Keep a run's shape, and say so, unless its γ has a better one."""
@@ -109,12 +110,14 @@ class Itinerary:
 
     def _mending(self) -> Leg | None:
         """A run again for a γ that does better with another's shape."""
+        if len(self._mended) >= 2 * len(self.points):
+            return None
         for point in self._falling()[::-1]:
             best = min(self.points.values(), key=lambda other: other.objective(point.gamma))
             gain = point.objective(point.gamma) - best.objective(point.gamma)
-            leg = Leg(point.gamma, best.gamma)
-            if gain > BETTER * point.cost and not best.blank and leg not in self._legs:
-                return leg
+            if gain > BETTER * point.cost and not best.blank and (point, best) not in self._mended:
+                self._mended.add((point, best))
+                return Leg(point.gamma, best.gamma)
         return None
 
     def _listed(self) -> Leg | None:
