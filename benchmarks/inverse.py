@@ -10,7 +10,9 @@ from .common import picture, publish, run, solves
 from .inverse_problems import PROBLEMS, conductivity, resistivity
 
 #: The rule's constant was chosen on the seeds 0 to 3.
-SEEDS, LEVELS = (4, 5), (0.3, 0.1, 0.03)
+SEEDS = (4, 5)
+#: The lens has some 20,000 readings, which average much more noise away.
+LEVELS = {"source": (0.3, 0.1, 0.03), "conductivity": (0.3, 0.1, 0.03), "lens": (3, 1, 0.3)}
 
 
 def _from(problem, start, **options):
@@ -38,7 +40,7 @@ def _case(problem):
 def main(quick):
     rows = []
     for name, posed in PROBLEMS.items():
-        for level in LEVELS[1:2] if quick else LEVELS:
+        for level in LEVELS[name][1:2] if quick else LEVELS[name]:
             problems = [posed(level, n=12)] if quick else [posed(level, seed) for seed in SEEDS]
             results, found = zip(*map(_case, problems), strict=True)
             figures = {key: ", ".join(f"{each[key]:.3g}" for each in found) for key in found[0]}

@@ -130,10 +130,8 @@ class Itinerary:
 
     def _probe(self, gamma: float, origin: Waypoint) -> Leg:
         """What is left of j may be an object that is missing, which no boundary's motion finds."""
-        reheats = (
-            not self._fits(origin) and [leg.way for leg in self._legs].count("shape") < REHEATS
-        )
-        return Leg(gamma, origin.gamma, "shape" if reheats else "boundary")
+        idle = self._fits(origin) or sum(leg.way == "shape" for leg in self._legs) >= REHEATS
+        return Leg(gamma, origin.gamma, "boundary" if idle else "shape")
 
     def _searching(self) -> Leg | None:
         points, enough = self._falling(), self._small_enough() if self._is_misfit() else []

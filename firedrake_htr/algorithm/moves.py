@@ -1,7 +1,6 @@
-"""Changes of a shape that no motion of its boundary makes: a piece goes, opens, splits or
-changes its material.
+"""Changes of a shape that no motion of its boundary makes, screened with no solve.
 
-A hole is a piece of the void. Each is judged by j's tangent, which takes no solve.
+A piece goes, opens, splits or changes its material. On the side −1, the pieces are the void's.
 """
 
 from __future__ import annotations
@@ -68,9 +67,8 @@ class Moves:
 
     def _drops(self, side: int) -> Iterator[Jump]:
         """Drop a piece; on the other side, fill a hole."""
-        return self._removals(
-            self._solids if side > 0 else self._pieces(-self._cut.phi), side, False
-        )
+        pieces = self._solids if side > 0 else self._pieces(-self._cut.phi)
+        return self._removals(pieces, side, False)
 
     def _necks(self, side: int) -> Iterator[Jump]:
         """Cut a piece where it is thin; on the other side, bridge a gap."""
@@ -80,6 +78,7 @@ class Moves:
 
     def _removals(self, pieces: Pieces, side: int, partial: bool) -> Iterator[Jump]:
         costs, kinds = self._price * pieces.perimeters, self._kind_of(pieces)
+        # About half of a neck's outline is the cut, which stays as boundary.
         gains = pieces.integrals(self._demand(-side)) + costs * (0.5 if partial else 1)
         for k in self._best(gains * self._free(pieces, side)):
             rise = self._rise(self._shapes.span * pieces.fractions(k))
@@ -110,9 +109,8 @@ class Moves:
         for threshold in np.geomspace(most, least, THRESHOLDS + 1)[1:] if most > least else ():
             pieces = self._pieces(np.where(open_, smooth, 0) / threshold - 1)
             gains, costs = pieces.integrals(worth), self._price * pieces.perimeters
-            for k in self._best(
-                (gains - MARGIN * costs) * (pieces.sums(depth < 0) >= 3**field.dim)
-            ):
+            no_speck = pieces.sums(depth < 0) >= 3**field.dim
+            for k in self._best((gains - MARGIN * costs) * no_speck):
                 # The best that a share of the region can gain, as a smaller piece might.
                 rise = self._rise(shapes.span * pieces.fractions(k))
                 gain = gains[k] ** 2 / (4 * rise) if 2 * rise > gains[k] else gains[k] - rise
@@ -134,9 +132,8 @@ class Moves:
 
     def _kind_of(self, pieces: Pieces) -> list[int]:
         """The field that each is in."""
-        return (
-            np.rint(pieces.sums(self._kinds) / pieces.sums(self._kinds >= 0)).astype(int).tolist()
-        )
+        means = pieces.sums(self._kinds) / pieces.sums(np.ones_like(self._force))
+        return np.rint(means).astype(int).tolist()
 
     def _demand(self, side: int) -> Array:
         """What filling a node gains, with the material that has to make way; or emptying it."""
