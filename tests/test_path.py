@@ -4,13 +4,14 @@ import json
 
 import numpy as np
 import pytest
-from cases import QUIET, ball_problem, conduction, mismatch, optimal_radius, optimise
+from cases import QUIET, ball_problem, conduction, distance, mismatch, optimal_radius, optimise
 from firedrake import *
 from firedrake.adjoint import *
 
 from benchmarks.inverse_problems import source
 from firedrake_htr import (
     C0,
+    AtMost,
     ConvergenceWarning,
     HomotopyTrustRegionSolver,
     minimize_adaptive,
@@ -187,3 +188,33 @@ def test_what_has_no_path_says_how_to_get_one():
         minimize_adaptive(ball_problem, UnitSquareMesh(4, 4), options={"path": True})
     with pytest.raises(ValueError, match="has no path"):
         plot.gamma_path(optimise(ball_problem(UnitSquareMesh(8, 8))))
+
+
+@pytest.mark.parametrize("family", [("CG", 1), ("DG", 0)])
+def test_a_path_fits_a_scalar_beside_the_shape(family):
+    mesh = UnitSquareMesh(24, 24)
+    w = Function(FunctionSpace(mesh, *family)).assign(0.5)
+    strength = Function(FunctionSpace(mesh, "R", 0), val=1.0)
+    target = conditional(distance(mesh) < 0.3, 3, 0)
+    continue_annotation()
+    j = assemble((strength * w - target) ** 2 * dx(degree=6))
+    rf = ReducedFunctional(j, [Control(w), Control(strength)])
+    pause_annotation()
+    result = optimise(rf, path=[1, 0.3, 0.1])
+    assert result.success and rf.controls[1].tape_value().dat.data_ro[0] == result.scalars[0]
+    for each in result.path:
+        assert each.scalars[0] == pytest.approx(3, rel=0.06) and each.j == pytest.approx(
+            rf(each.design)
+        )
+        assert each.shape.volume == pytest.approx(np.pi * 0.3**2, rel=0.06)
+
+
+def test_every_shape_on_a_path_keeps_a_limit_on_the_state():
+    problem = conduction(UnitSquareMesh(16, 16))
+    continue_annotation()
+    volume = ReducedFunctional(assemble(problem.w * dx), problem.rf.controls[0])
+    pause_annotation()
+    result = optimise(volume, constraints=AtMost(problem.rf, 2.0), path=[0.01, 0.03, 0.1])
+    assert [each.status for each in result.path] == ["converged"] * 3
+    assert all(each.shape.constraint_values[0] < 2.002 for each in result.path)
+    assert result.path[0].shape.perimeter < result.path[-1].shape.perimeter

@@ -142,19 +142,6 @@ class Method:
             state.outline = replace(outline, point=state.point, reach=FIRST)
         return state
 
-    def needs_guard(self, start: Point) -> bool:
-        """Whether material that vanished might not come back.
-
-        Without constraints, the derivative at the empty design tells: it asks for some, or not.
-        """
-        feasible, ranks = self.shapes.feasible, self.field.ranks
-        if self.options.finish == "nodes" or len(feasible.rhs) or self.merit.nonlinear:
-            return True
-        away = ranks.count(start.w != feasible.lower)
-        empty = self.merit.point(feasible.lower) if away else start
-        wanted = ranks.sum(np.maximum(-empty.dj * self.shapes.span, 0)) if empty else 0.0
-        return wanted <= self.merit.floor
-
     def _settled(self, state: State) -> bool:
         """Whether a provisional mesh may go on to a shape, as the last one does."""
         return self.field.resolves(state.levels[-1].eps) and has_settled(self.shapes, state)

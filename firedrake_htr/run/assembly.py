@@ -11,7 +11,6 @@ import numpy as np
 from firedrake import FunctionSpace
 
 from ..algebra.parallel import Array, Team, end_together
-from ..algorithm.choice import Leg
 from ..algorithm.feasible import FeasibleSet
 from ..algorithm.homotopy import Homotopy
 from ..algorithm.ledger import Ledger
@@ -28,7 +27,6 @@ from ..geometry.cells import Cells
 from ..geometry.phase_field import PhaseField
 from ..options import Options
 from ..output.checkpoint import Checkpoint
-from ..output.encoding import Saved
 from ..output.paraview import Series
 from ..output.progress import Progress
 from ..output.recorder import Recorder
@@ -39,7 +37,7 @@ from .driver import Run
 from .posed import Posed, posed, team_of
 from .resume import identity, resumed
 from .rung import Handover, Rung, keep_changes
-from .start import Unsolvable, first_point
+from .start import Unsolvable, first_point, needs_guard
 
 
 def assemble_run(
@@ -100,10 +98,10 @@ def assemble_run(
         progress.settings(given, options)
 
     shapes = Shapes(feasible, resources.enter_context(closing(Cells(field))))
-    loop = _method(merit, shapes, solver, options, team, bool(rung and not rung.last))
+    loop = method_for(merit, shapes, solver, options, team, bool(rung and not rung.last))
     state = saved.state if saved else loop.homotopy.start(merit.rescaled(point))
     if not saved:
-        state.guarded = loop.needs_guard(state.point)
+        state.guarded = needs_guard(merit, state.point, options)
     if handover and not loop.take_over(state):
         raise Unsolvable(f"at the design on the next mesh, {j.failure}")
     run = Run(
@@ -130,29 +128,7 @@ def assemble_run(
     return run
 
 
-def continued(run: Run, leg: Leg, origin: Saved, number: int) -> Run:
-    """The next run of a path, which has a checkpoint of its own, and goes on with the records."""
-    merit, old = run.loop.merit, run.options
-    options = replace(old, gamma=leg.gamma, kappa0=old.kappa0 * leg.gamma / old.gamma)
-    checkpoint = run.recorder.checkpoint and run.recorder.checkpoint.numbered(number, options)
-    recorder = replace(run.recorder, checkpoint=checkpoint)
-    loop = _method(merit, run.loop.shapes, run.solver, options, run.team, False)
-    saved, stale = resumed(run.task, merit.view, checkpoint)
-    merit.weights, merit.view.fit = (saved or origin).weights, (saved or origin).fit
-    state = saved.state if saved else loop.reopened(origin.state, run.state, leg.way, run.start)
-    new = replace(run, options=options, loop=loop, state=state, recorder=recorder)
-    if saved:
-        new.began = time.perf_counter() - saved.times["total"]
-        run.j.counts.update({name: saved.counts[name] for name in run.j.counts})
-        run.j.times.update({name: saved.times[name] for name in run.j.times})
-    if stale or (not saved and origin.state.changes != run.state.changes):
-        new.renew()
-    elif not saved:
-        new.store(None)
-    return new
-
-
-def _method(
+def method_for(
     merit: Merit,
     shapes: Shapes,
     solver: SubproblemSolver,

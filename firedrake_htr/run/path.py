@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import itertools
 import math
+import time
 from dataclasses import replace
 
 from pyadjoint.enlisting import Enlist
 
-from ..algorithm.choice import Itinerary, Waypoint
+from ..algorithm.choice import Itinerary, Leg, Waypoint
 from ..output.encoding import Saved
 from ..records import Status
 from ..result import Result
-from .assembly import continued
+from .assembly import method_for
 from .driver import Callback, Run
+from .resume import resumed
 
 #: A run that ends so is a point of the path. Any other ending ends the path too.
 FINISHED = (Status.CONVERGED, Status.TRIVIAL, Status.GREY, Status.INFEASIBLE)
@@ -39,7 +41,7 @@ class Path:
                 last = replace(last, status=Status.STOPPED, message="the callback stopped the run")
                 break
             run.progress.say(f"Going on with gamma = {leg.gamma:.4g}.")
-            self._run = continued(run, leg, self._found[leg.origin][1], number)
+            self._run = _continued(run, leg, self._found[leg.origin][1], number)
         result = self._result(last)
         run.j.value(run.j.controls.flat(Enlist(result.design)))
         return replace(result, **run.costs())
@@ -86,3 +88,25 @@ class Path:
             path=[self._found[each][0] for each in sorted(self._found, reverse=True)],
             **{name: getattr(last, name) for name in ("counts", "times", "levels", "history")},
         )
+
+
+def _continued(run: Run, leg: Leg, origin: Saved, number: int) -> Run:
+    """The next run of a path, which has a checkpoint of its own, and goes on with the records."""
+    merit, old = run.loop.merit, run.options
+    options = replace(old, gamma=leg.gamma, kappa0=old.kappa0 * leg.gamma / old.gamma)
+    checkpoint = run.recorder.checkpoint and run.recorder.checkpoint.numbered(number, options)
+    recorder = replace(run.recorder, checkpoint=checkpoint)
+    loop = method_for(merit, run.loop.shapes, run.solver, options, run.team, False)
+    saved, stale = resumed(run.task, merit.view, checkpoint)
+    merit.weights, merit.view.fit = (saved or origin).weights, (saved or origin).fit
+    state = saved.state if saved else loop.reopened(origin.state, run.state, leg.way, run.start)
+    new = replace(run, options=options, loop=loop, state=state, recorder=recorder)
+    if saved:
+        new.began = time.perf_counter() - saved.times["total"]
+        run.j.counts.update({name: saved.counts[name] for name in run.j.counts})
+        run.j.times.update({name: saved.times[name] for name in run.j.times})
+    if stale or (not saved and origin.state.changes != run.state.changes):
+        new.renew()
+    elif not saved:
+        new.store(None)
+    return new

@@ -55,6 +55,19 @@ def first_point(task: Posed, merit: Merit, w: Array, options: Options) -> tuple[
     return point, options.scaled(field.volume, field.dim, lambda: factor * _variation(j, view, own))
 
 
+def needs_guard(merit: Merit, start: Point, options: Options) -> bool:
+    """Whether material that vanished might not come back.
+
+    Without constraints, the derivative at the empty design tells: it asks for some, or not.
+    """
+    feasible = merit.view.feasible
+    ranks, span = feasible.field.ranks, feasible.upper - feasible.lower
+    if options.finish == "nodes" or len(feasible.rhs) or merit.nonlinear:
+        return True
+    empty = merit.point(feasible.lower) if ranks.count(start.w != feasible.lower) else start
+    return not empty or ranks.sum(np.maximum(-empty.dj * span, 0)) <= merit.floor
+
+
 def _variation(j: Objective, view: View, start: Point) -> float:
     """∫|∇j| dx at the most undecided design, so that γ, and the answer, ignore the start."""
     feasible = view.feasible
