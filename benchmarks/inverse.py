@@ -46,7 +46,7 @@ def main(quick):
             figures = {key: ", ".join(f"{each[key]:.3g}" for each in found) for key in found[0]}
             rows.append({"Problem": name.capitalize(), "Noise": f"{level:.0%}", **figures})
             print(*rows[-1].values(), sep=" | ", flush=True)
-            if (name, level) == ("source", 0.1):
+            if (name, level) == ("source", 0.03):
                 plot.gamma_path(results[0], picture("path.png", quick))
     publish("inverse", rows, quick)
 
