@@ -222,14 +222,18 @@ def test_materials_from_coarse_to_fine_are_verified():
 @pytest.mark.parametrize(
     ("build", "options"),
     [
-        (lambda mesh: source(mesh, 1.0, family="DG"), {"gamma": 1e-4}),
+        # So few cells hardly fix the strength: a long run would creep on, and amplify rounding.
+        (lambda mesh: source(mesh, 1.0, family="DG"), {"gamma": 1e-4, "tol": 0.5, "memory": 10}),
         (lambda mesh: rings(mesh).rf, {"gamma": [2e-3, 1e-3], "exclusive": True}),
     ],
 )
 def test_a_run_with_such_controls_resumes(folder, build, options):
+    # One mesh: a new one may be partitioned anew, and so round differently.
+    mesh = UnitSquareMesh(12, 12)
+
     def run(callback=None, build=build, **more):
         with set_working_tape():
-            return optimise(recorded(build, UnitSquareMesh(12, 12)), callback, **options | more)
+            return optimise(recorded(build, mesh), callback, **options | more)
 
     saving = {"checkpoint": folder / "run.h5", "resume": True}
     assert run(lambda it: it.stage == "shape" and it.predicted > 0, **saving).status == "stopped"
