@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
-from eit import files, images, simulate
+from eit import files, images, simulate, water
 from eit.misfit import Misfit, taped
 from eit.tank import RADIUS, Tank, disc
 from firedrake import *
@@ -90,7 +90,8 @@ def report(name, reference, recording, truth, out):
 # %% [markdown]
 # ## 4. Your files, or a simulated target
 #
-# Every file is checked before the first solve. Under `mpiexec` the ranks share out the targets.
+# Every file is checked first, and so is the fit of the water alone. Under `mpiexec` the ranks share
+# out the targets.
 
 
 # %%
@@ -104,6 +105,7 @@ def main(arguments):
     out = given.OUT or Path("output")
     try:
         reference, targets = files.read_folder(given.IN) if given.IN else simulated()
+        water.check(reference)
         files.prepare(out)
     except files.BadData as error:
         sys.exit(f"tomography.py: {error}")

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.ndimage
+import scipy.sparse
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -143,6 +144,54 @@ def test_rows_columns_and_other_strengths_of_current_read_alike(written, tmp_pat
     np.testing.assert_array_equal(readings(), columns)
 
 
+def read_back(folder):
+    return files.read_folder(folder)[1]["1"][0].readings
+
+
+def off(columns):
+    """With NaN for the two electrodes that difficulty 2 lacks."""
+    return np.where(np.arange(32)[:, None] < 2, np.nan, columns)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"Uel": np.nan_to_num},
+        {"Uel": lambda x: scipy.sparse.csc_matrix(np.nan_to_num(x))},
+        {"Inj": off, "Mpat": off},
+        {"Inj": lambda x: np.nan_to_num(off(x))},
+    ],
+)
+def test_what_is_missing_may_be_written_in_several_ways(written, tmp_path, changes):
+    expected = read_back(tmp_path)
+    written("data1", **changes)
+    np.testing.assert_array_equal(read_back(tmp_path), expected)
+
+
+def test_files_are_found_in_any_letter_case_and_the_rest_are_named(written, tmp_path):
+    for old, new in (("ref", "REF.MAT"), ("data1", "Data2.mat"), ("true1", "2_true.mat")):
+        (tmp_path / f"{old}.mat").rename(tmp_path / new)
+    written("true1")
+    (tmp_path / "notes.mat").touch()
+    with pytest.warns(UserWarning) as caught:
+        targets = files.read_folder(tmp_path)[1]
+    assert list(targets) == ["2"] and (targets["2"][1] == target()[2]).all()
+    assert ["notes.mat" in str(each.message) for each in caught] == [True, False]
+    assert "true1.mat is left out" in str(caught[1].message)
+
+
+def other_order(readings):
+    return readings.reshape(76, 31).T.reshape(-1, 1)
+
+
+def both(write, readings=None, currents=None):
+    """The same change in the reference and in the recording, which has all its readings."""
+    whole = target()[1].readings.reshape(-1, 1)
+    readings, currents = readings or (lambda x: x), currents or (lambda x: x)
+    write("ref", Uelref=readings, Injref=currents)
+    write("data1", Uel=lambda _: readings(whole), Inj=currents)
+
+
 def hdf5(path):
     with h5py.File(path, "w", userblock_size=512) as file:
         file["Uel"] = np.ones(3)
@@ -163,6 +212,14 @@ def hdf5(path):
         (lambda write, at: write("data1", Uel=lambda x: x * np.nan), "too few"),
         (lambda write, at: write("data1", Uel=lambda x: x + np.inf), "infinity"),
         (lambda write, at: write("data1", Uel=lambda x: "text"), "real numbers"),
+        (lambda write, at: write("data1", Uel=lambda x: np.nan_to_num(x, nan=-999)), "all -999"),
+        (lambda write, at: write("data1", Uel=other_order), "other order"),
+        (lambda write, at: write("data1", Uel=lambda x: 1e3 * x), "one unit"),
+        (lambda write, at: both(write, readings=other_order), "water alone.*other order"),
+        (lambda write, at: both(write, currents=np.fliplr), "not fitted by water alone"),
+        (lambda write, at: both(write, currents=np.abs), "Injref does not add up to zero"),
+        (lambda write, at: write("ref", Mpat=np.abs), "Mpat does not add up to zero"),
+        (lambda write, at: (at / "DATA01.mat").touch(), "name the same thing"),
         (lambda write, at: write("true1", truth=lambda x: x[1:]), "must be 256 × 256"),
         (lambda write, at: hdf5(at / "data1.mat"), "v7.3"),
         (lambda write, at: (at / "data1.mat").write_text("1,2,3"), "cannot be read as a MATLAB"),
