@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-import numbers
 import os
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsFloat
 
-from firedrake import Function
+import numpy as np
+from firedrake import Constant, Function
 from pyadjoint import stop_annotating
 
-from .algebra.parallel import Ranks
-from .geometry.conforming import Complex, gathered
+from .algebra.parallel import Array, Ranks
+from .geometry.conforming import Complex, closable, gathered
 from .geometry.fitting import fitted
 from .geometry.plex import firedrake_mesh
 from .output import cad
@@ -49,19 +51,26 @@ class Shape:
         with stop_annotating():
             return firedrake_mesh(self._fitted, self.level_set.comm)
 
-    def write(self, path: str | os.PathLike[str], thickness: float | None = None) -> None:
+    def write(
+        self,
+        path: str | os.PathLike[str],
+        thickness: SupportsFloat | None = None,
+        origin: Sequence[float] | None = None,
+    ) -> None:
         """Write .stl, .msh, .svg or .dxf, by the suffix, in the mesh's units.
 
         A 2D shape's .stl is a plate of this `thickness`, by default a tenth of the domain's
-        shorter side.
+        shorter side. `origin` is the point of the mesh that becomes the file's origin.
         """
         suffix, ranks = Path(path).suffix.lower(), Ranks(self.level_set.comm)
         self._check(suffix, thickness)
+        height, shift = _thickness(thickness), self._point(origin)
         ranks.on_root(lambda: require_writable(os.fspath(path), "path"))
         with stop_annotating():
             mesh: Any = self._fitted if suffix == ".msh" else gathered(self.level_set)
+        mesh = mesh and replace(mesh, points=mesh.points - shift)
         writers = {
-            ".stl": lambda file: cad.write_stl(file, mesh, thickness),
+            ".stl": lambda file: cad.write_stl(file, mesh, height),
             ".msh": lambda file: cad.write_msh(file, mesh),
             ".svg": lambda file: cad.write_svg(file, mesh),
             ".dxf": lambda file: cad.write_dxf(file, mesh),
@@ -70,10 +79,8 @@ class Shape:
 
     @cached_property
     def _fitted(self) -> Complex | None:
-        whole = gathered(self.level_set)
-        return Ranks(self.level_set.comm).on_root(
-            lambda: whole and fitted(whole, self.interface_marker)
-        )
+        whole, ranks = gathered(self.level_set), Ranks(self.level_set.comm)
+        return ranks.on_root(lambda: whole and fitted(closable(whole), self.interface_marker))
 
     def _check(self, suffix: str, thickness: Any) -> None:
         mesh = self.level_set.function_space().mesh()
@@ -88,12 +95,26 @@ class Shape:
             )
         if thickness is not None and (suffix, dim) != (".stl", 2):
             raise ValueError("Only the .stl of a 2D shape takes a thickness: leave it out.")
-        if thickness is not None and not (
-            isinstance(thickness, numbers.Real) and 0 < float(thickness) < math.inf
-        ):
-            raise ValueError(f"thickness must be a finite number > 0, not {thickness!r}.")
         if not self.pieces:
             raise ValueError(
                 "The shape is empty, so there is nothing to write. result.message says why it "
                 "may be; a smaller gamma often helps."
             )
+
+    def _point(self, origin: Any) -> Array:
+        axes = self.level_set.function_space().mesh().geometric_dimension
+        with contextlib.suppress(TypeError, ValueError):
+            values = origin.values() if isinstance(origin, Constant) else origin
+            point = np.zeros(axes) if origin is None else np.array(values, float)
+            if point.shape == (axes,) and np.isfinite(point).all():
+                return point
+        raise ValueError(f"origin must be a point of {axes} finite coordinates, not {origin!r}.")
+
+
+def _thickness(given: Any) -> float | None:
+    if given is None:
+        return None
+    with contextlib.suppress(TypeError, ValueError, OverflowError, NotImplementedError):
+        if not isinstance(given, str | bytes) and 0 < float(given) < math.inf:
+            return float(given)
+    raise ValueError(f"thickness must be a finite number > 0, or a Constant, not {given!r}.")

@@ -13,7 +13,7 @@ from pyadjoint import annotate_tape
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_htr import C0, ConvergenceWarning, minimize_adaptive, plot, result_of
-from firedrake_htr.geometry.refinement import Refinement, halvings, placed
+from firedrake_htr.geometry.refinement import Refinement, halvings
 
 GAMMA = 0.01
 
@@ -94,7 +94,7 @@ def test_refinement_keeps_curved_cells():
     first = Mesh(Function(VectorFunctionSpace(flat, "CG", 2)).interpolate(bent))
     refinement = Refinement(first)
     refinement.everywhere()
-    fine = placed(refinement.mesh, first)
+    fine = refinement.mesh
     assert assemble(SpatialCoordinate(fine)[1] * dx) == pytest.approx(1 / 2 + 1 / 3, abs=1e-10)
     refinement.close()
 

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import re
+import resource
 from xml.etree import ElementTree
 
 import ezdxf
@@ -130,6 +131,85 @@ def test_drawings_hold_the_outline_and_the_hole(tmp_path):
         assert loops[np.argmin(areas)].mean(axis=0) == pytest.approx([0.3, 0.3], abs=0.01)
 
 
+def shape_in(mesh, slope, gamma=1e-3):
+    with set_working_tape():
+        rf = taped(lambda w: assemble(slope * w * dx(degree=3)), control_on(mesh))
+    return optimise(rf, gamma=gamma).shape
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_parts_of_a_domain_that_touch_get_a_boundary_each(dim, tmp_path):
+    box = UnitSquareMesh(12, 12) if dim == 2 else UnitCubeMesh(6, 6, 6)
+    x = SpatialCoordinate(box)
+    kept = conditional((x[0] - 0.5) * (x[1] - 0.5) > 0, 1, 0)
+    kept = Function(FunctionSpace(box, "DG", 0)).interpolate(kept)
+    mesh = Submesh(RelabeledMesh(box, [kept], [7]), dim, 7)
+    shape = shape_in(mesh, distance(mesh, 0.45) - 0.35)
+    shape.write(tmp_path / "part.stl", thickness=Constant(1) if dim == 2 else None)
+    part = trimesh.load(tmp_path / "part.stl")
+    assert part.is_watertight and part.volume == pytest.approx(shape.volume, rel=5e-3)
+    if dim == 2:
+        shape.write(tmp_path / "part.dxf")
+        lines = ezdxf.readfile(tmp_path / "part.dxf").modelspace()
+        loops = [np.transpose(line.get_points("xy")) for line in lines]
+        areas = [0.5 * (x @ np.roll(y, -1) - y @ np.roll(x, -1)) for x, y in loops]
+        assert len(areas) == 2 and sum(areas) == pytest.approx(shape.volume, rel=1e-3)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_site_far_from_the_origin_needs_one_of_its_own(folder):
+    mesh = SquareMesh(20, 20, 100)
+    mesh.coordinates.dat.data[:] += [5e5, 5e6]
+    r = SpatialCoordinate(mesh) - Constant([5e5 + 50, 5e6 + 50])
+    shape = shape_in(mesh, sqrt(dot(r, r)) - 35, gamma=10)
+    with pytest.raises(ValueError, match=r"single precision.*origin=\(500000, 5000000\)"):
+        shape.write(folder / "part.stl")
+    assert not list(folder.iterdir())
+    COMM_WORLD.barrier()
+    shape.write(folder / "part.stl", 2, origin=(5e5, 5e6))
+    part = trimesh.load(folder / "part.stl")
+    assert part.is_watertight and part.volume == pytest.approx(2 * shape.volume, rel=1e-3)
+    assert part.center_mass == pytest.approx([50, 50, 1], rel=1e-3)
+
+
+def test_a_mesh_that_is_folded_across_two_periodic_cells_is_refused(tmp_path):
+    """Firedrake lays both rows of cells on the same half of the strip."""
+    mesh = PeriodicRectangleMesh(12, 2, 1, 0.1, direction="y")
+    shape = shape_in(mesh, abs(SpatialCoordinate(mesh)[0] - 0.5) - 0.27)
+    for suffix in (".stl", ".svg", ".dxf", ".msh"):
+        with pytest.raises(ValueError, match="periodic"):
+            shape.write(tmp_path / f"part{suffix}")
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_svg_has_a_size_and_the_domains_proportions(tmp_path):
+    mesh = RectangleMesh(12, 6, 0.1, 0.05)
+    shape_in(mesh, distance(mesh, 0.025) - 0.02, 1e-6).write(tmp_path / "part.svg")
+    page = ElementTree.parse(tmp_path / "part.svg").getroot().attrib
+    assert (float(page["width"]), float(page["height"])) == pytest.approx((1000, 500))
+
+
+def test_the_mesh_of_a_surface_opens_as_the_manual_says(tmp_path):
+    mesh = UnitIcosahedralSphereMesh(2)
+    shape = shape_in(mesh, 0.3 - SpatialCoordinate(mesh)[2])
+    shape.write(tmp_path / "part.msh")
+    opened = Mesh(str(tmp_path / "part.msh"), dim=3)
+    assert assemble(Constant(1) * dx(1, domain=opened)) == pytest.approx(shape.volume, rel=0.02)
+
+
+def test_a_write_that_fails_names_its_file_and_keeps_the_old_one(tmp_path):
+    shape, usual = shape_on("triangles"), resource.getrlimit(resource.RLIMIT_FSIZE)
+    shape.write(tmp_path / "part.stl")
+    before = (tmp_path / "part.stl").read_bytes()
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, usual[1]))
+    try:
+        with pytest.raises(OSError, match="part.stl: .*(full disk|File too large)"):
+            shape.write(tmp_path / "part.stl", thickness=2)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
+
+
 @pytest.mark.parallel([1, 2])
 def test_what_cannot_be_written(folder):
     disc, empty = shape_on("triangles"), shape_on("triangles", hole=2.0)
@@ -139,6 +219,10 @@ def test_what_cannot_be_written(folder):
         (disc, "part.obj", {}, r"'\.obj'.*\.stl or \.msh or \.svg or \.dxf"),
         (shape_on("tetrahedra"), "part.svg", {}, r"3D shape.*\.stl or \.msh"),
         (disc, "part.stl", {"thickness": -1}, "thickness must be"),
+        (disc, "part.stl", {"thickness": 1e40}, "out of all proportion"),
+        (disc, "part.stl", {"thickness": Constant(1e-50)}, "out of all proportion"),
+        (disc, "part.stl", {"thickness": Constant([1, 2])}, "thickness must be"),
+        (disc, "part.svg", {"origin": (1, 2, 3)}, "origin must be a point of 2"),
         (disc, "part.dxf", {"thickness": 1}, "Only the .stl"),
         (disc, "file/part.stl", {}, "not writable"),
         (empty, "part.stl", {}, "shape is empty"),

@@ -1,5 +1,8 @@
 """Checkpoints."""
 
+import errno
+import os
+import resource
 import shutil
 from pathlib import Path
 
@@ -7,12 +10,12 @@ import h5py
 import numpy as np
 import pytest
 import scipy.spatial
-from cases import ball_problem, conduction, mismatch, optimise
+from cases import QUIET, ball_problem, conduction, mismatch, optimise
 from firedrake import *
 from firedrake.adjoint import *
 
 from benchmarks.kills import survive
-from firedrake_htr import C0, ConvergenceWarning
+from firedrake_htr import C0, ConvergenceWarning, minimize_adaptive, result_of
 from firedrake_htr.geometry.phase_field import PhaseField
 from firedrake_htr.output.nodal_file import NodalFile, read_header
 from firedrake_htr.problems import source_control
@@ -108,6 +111,65 @@ def test_a_write_that_dies_leaves_the_last_checkpoint_whole(folder, monkeypatch)
 
 
 @pytest.mark.parallel([1, 2])
+def test_a_full_disk_is_named_and_the_last_state_is_kept(folder):
+    """A limit on the size of files stands in for it."""
+    usual, saving = resource.getrlimit(resource.RLIMIT_FSIZE), {"checkpoint": folder / "run.h5"}
+
+    def fill_the_disk(iteration):
+        if iteration.number == 4:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, usual[1]))
+
+    try:
+        with pytest.raises(OSError, match="checkpoint .*run.h5.*File too large") as caught:
+            heat_sink(fill_the_disk, **saving)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert caught.value.errno == errno.EFBIG
+    COMM_WORLD.barrier()
+    assert os.listdir(folder) == ["run.h5"] and len(read_header(folder / "run.h5")["history"]) == 4
+    assert heat_sink(resume=True, **saving)[0].counts == heat_sink()[0].counts
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_checkpoint_may_lie_in_a_deep_folder(folder):
+    def job(callback=None, name="run.h5"):
+        options = {**QUIET, "checkpoint": folder / ("a" * 200) / ("b" * 200) / name, "resume": True}
+        return result_of(
+            minimize_adaptive(ball_problem, UnitSquareMesh(8, 8), 1, options, callback)
+        )
+
+    here = os.getcwd()
+    stopped, finished = job(lambda it: it.nodes > 81), job()
+    assert finished.success and finished.history[: len(stopped.history)] == stopped.history
+    assert os.getcwd() == here
+    with pytest.raises(ValueError, match="too long for MPI"):
+        job(name="c" * 240)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_file_with_a_refined_curved_mesh_opens(folder, version):
+    """Each was stopped on the first of two refinements. Version 2 kept the mesh unbent."""
+    if COMM_WORLD.rank == 0:
+        shutil.copy(DATA / f"checkpoint_v{version}_curved.h5", folder / "run.h5")
+    COMM_WORLD.barrier()
+    stored = read_header(folder / "run.h5")["history"]
+    result = on_a_curved_mesh(checkpoint=folder / "run.h5", resume=True)
+    assert result.success and [it.j for it in result.history[: len(stored)]] == [
+        it["j"] for it in stored
+    ]
+    assert result.verified_j == pytest.approx(-np.pi * 0.35**3 / 3, rel=0.01)
+
+
+def on_a_curved_mesh(callback=None, **options):
+    flat = UnitSquareMesh(6, 6)
+    x, y = SpatialCoordinate(flat)
+    bent = Function(VectorFunctionSpace(flat, "CG", 2)).interpolate(as_vector([x, y + x * x / 10]))
+    options = {**QUIET, "gamma": 1e-3, **options}
+    return result_of(minimize_adaptive(ball_problem, Mesh(bent), 2, options, callback))
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_periodic_mesh_and_a_raised_maxiter(folder):
     def run(**options):
         with set_working_tape():
@@ -188,7 +250,7 @@ def test_files_that_must_be_refused(folder):
         (folder / "cut.h5").write_bytes(path.read_bytes()[:-500])
         (folder / "empty.h5").touch()
         with h5py.File(shutil.copy(path, folder / "newer.h5"), "a") as file:
-            file["firedrake_htr"].attrs["format_version"] = 3
+            file["firedrake_htr"].attrs["format_version"] = 4
     COMM_WORLD.barrier()
     contents = {file: file.read_bytes() for file in folder.iterdir()}
 
@@ -203,7 +265,7 @@ def test_files_that_must_be_refused(folder):
         (same, {"resume": False}, "exists. Set resume=True"),
         (same, {"checkpoint": folder / "cut.h5"}, "truncated"),
         (same, {"checkpoint": folder / "empty.h5"}, "truncated"),
-        (same, {"checkpoint": folder / "newer.h5"}, "version 3.*Upgrade"),
+        (same, {"checkpoint": folder / "newer.h5"}, "version 4.*Upgrade"),
         (same, {"checkpoint": path / "inside.h5"}, "not writable"),
         (same, {"gamma": 0.03, "norm": "l1"}, "gamma was 0.02 and is now 0.03; norm was"),
         (same, {"gamma": None}, "gamma was 0.02"),

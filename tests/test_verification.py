@@ -85,3 +85,69 @@ def test_a_build_for_quadrilaterals_alone_keeps_its_result():
     with pytest.warns(UserWarning, match="not verified"):
         result = adapt(build, UnitSquareMesh(8, 8, quadrilateral=True), 1, gamma=0.01)
     assert result.success and result.verified_j is None
+
+
+def test_explicit_steps_that_thin_cells_blow_up_are_not_a_verified_j():
+    def build(mesh):
+        V, lumped = FunctionSpace(mesh, "CG", 1), dx(scheme="KMV", degree=1)
+        w, v, (T, new) = Function(V).assign(0.3), TestFunction(V), (Function(V), Function(V))
+        heat = T * v * lumped + 5e-4 * (w * v - inner(grad(T), grad(v))) * dx
+        step = LinearVariationalSolver(
+            LinearVariationalProblem(TrialFunction(V) * v * lumped, heat, new)
+        )
+        for _ in range(4):
+            step.solve()
+            T.assign(new)
+        j = assemble(((distance(mesh) - 0.3) * T + T**2) * dx(degree=3))
+        return ReducedFunctional(j, Control(w))
+
+    with pytest.warns(UserWarning, match="not verified.*thin cells") as caught:
+        result = adapt(build, UnitSquareMesh(12, 12), 0, gamma=1e-6)
+    assert result.success and result.verified_j is None
+    assert not any("refine" in str(warning.message) for warning in caught)
+
+
+def test_a_form_that_means_something_else_on_simplices_is_not_verified():
+    """One point of quadrature is blind to a quadrilateral's twist, and exact on a triangle."""
+
+    def build(mesh):
+        V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        w, twist = (
+            Function(V).assign(0.5),
+            Function(V).interpolate(cos(8 * pi * x) * cos(8 * pi * y)),
+        )
+        j = (distance(mesh) - 0.35) * w * dx(degree=3) + grad(twist) ** 2 * dx(degree=1)
+        return ReducedFunctional(assemble(j), Control(w))
+
+    with pytest.warns(UserWarning, match="not verified.*cell type"):
+        result = adapt(build, UnitSquareMesh(8, 8, quadrilateral=True), 0, gamma=0.01)
+    assert result.success and result.verified_j is None
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:With sharp materials")
+def test_on_boundary_stays_the_sides_of_an_extruded_mesh():
+    """So the body is two slabs of half the width, each with one cooled side."""
+    mesh = ExtrudedMesh(UnitIntervalMesh(24), 3)
+    result = adapt(two_conductors(0.1, 0.3, "on_boundary"), mesh, 0, gamma=0.005)
+    assert result.verified_j == pytest.approx(in_a_box(0.1, 0.3) / 4, rel=0.01)
+
+
+def test_the_top_of_an_extruded_mesh_is_named_as_the_cause():
+    mesh = ExtrudedMesh(UnitIntervalMesh(3), 12)
+    with pytest.warns(UserWarning, match='not verified.*is not extruded, so it has no "top"'):
+        assert adapt(two_conductors(0.1, 0.3, "top"), mesh, 0, gamma=0.05).verified_j is None
+
+
+def test_more_materials_than_a_number_has_bits():
+    count = 66
+
+    def build(mesh):
+        V, j = FunctionSpace(mesh, "CG", 1), 0
+        fields = [Function(V).assign(0.5) for _ in range(count)]
+        for k, w in enumerate(fields):
+            j = j + assemble((SpatialCoordinate(mesh)[0] - Constant(0.2 + k / 110)) * w * dx)
+        return ReducedFunctional(j, [Control(w) for w in fields])
+
+    exact = -sum((0.2 + k / 110) ** 2 / 2 for k in range(count))
+    assert adapt(build, UnitIntervalMesh(20), 0, 1e-4).verified_j == pytest.approx(exact, rel=2e-3)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from firedrake import Function
@@ -12,6 +13,10 @@ from ..algebra.parallel import Array, Indices, Ranks
 from .cells import numbered_cells, symmetric_split
 from .level_set import determinants
 from .markers import marked_faces
+
+
+class TooFewCells(ValueError):
+    """Across a periodic direction, so that a cell is not known by its corners."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +50,29 @@ class Complex:
 
 def gathered(level_set: Function) -> Complex | None:
     """The level set's mesh, split into simplices, on the first rank. The others get None."""
-    space, ranks = level_set.function_space(), Ranks(level_set.comm)
-    corners, numbers = (ranks.gather(part.T).T for part in numbered_cells(space))
-    phi, faces = ranks.gather(level_set.dat.data_ro), marked_faces(space)
-    dim = space.mesh().topological_dimension
+    return gathered_values(level_set.function_space(), level_set.dat.data_ro)
+
+
+def gathered_values(space: Any, values: Array) -> Complex | None:
+    """The same for the values at the owned nodes of CG1. With several columns, `phi` has them."""
+    ranks = Ranks(space.comm)
+    corners, numbers, phi = (ranks.gather(part.T).T for part in (*numbered_cells(space), values))
+    faces, dim = marked_faces(space), space.mesh().topological_dimension
     return ranks.on_root(lambda: _split(dim, corners, numbers, phi, faces))
+
+
+def closable(whole: Complex) -> Complex:
+    """A periodic mesh can be closed again only if its simplices are known by their corners."""
+    if whole.dim < whole.points.shape[1] and whole.twin.max() + 1 == len(whole.twin):
+        return whole  # Three sheets of a surface may meet in an edge.
+    cells = np.sort(whole.twin[whole.cells], axis=1)
+    twice = row_numbers(cells).max() + 1 < len(cells) or not np.diff(cells, axis=1).all()
+    if twice or np.bincount(row_numbers(sides(cells, whole.dim))).max() > 2:
+        raise TooFewCells(
+            "The mesh has under three cells across a periodic direction, too few to cut a part "
+            "from. Use three or more."
+        )
+    return whole
 
 
 def divided(whole: Complex, margin: float) -> tuple[Complex, Indices]:
@@ -134,7 +157,7 @@ def oriented(points: Array, simplices: Indices) -> Indices:
     return result
 
 
-def row_numbers(rows: Indices) -> Indices:
+def row_numbers(rows: Indices | Array) -> Indices:
     """Consecutive numbers from 0, the same for equal rows."""
     order = np.lexsort(rows.T)
     numbers = np.zeros(len(rows), np.intp)
@@ -154,9 +177,7 @@ def _split(
     twin = row_numbers(supports.reshape(-1, numbers.shape[1]))
     any_copy = np.empty_like(x)
     any_copy[twin] = x
-    copy = np.rint(
-        4 * (x - any_copy[twin]) / np.maximum(np.ptp(x, axis=0), 1e-3 * np.ptp(x, axis=0).max())
-    )
+    copy = np.rint(2**24 * (x - any_copy[twin]) / np.ptp(x, axis=0).max())
     point = row_numbers(np.column_stack([copy.astype(np.intp), twin]))
     first = np.unique(point, return_index=True)[1]
     point = point.reshape(len(numbers), -1)
@@ -175,6 +196,6 @@ def _split(
                         point[near[np.isin(keys[len(group) :], keys[: len(group)])]][:, facet]
                     )
         marked[marker] = np.unique(np.sort(np.concatenate(found), axis=1), axis=0)
-    values = np.einsum("pi,ci->cp", weights, phi[numbers]).ravel()
+    values = np.einsum("pi,ci...->cp...", weights, phi[numbers]).reshape(-1, *phi.shape[1:])
     cells, origin = point[:, table].reshape(-1, dim + 1), np.repeat(range(len(numbers)), len(table))
     return Complex(x[first], values[first], twin[first], cells, marked, origin)

@@ -11,39 +11,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.parallel import Indices
+from ..algebra.parallel import Array, Indices
 from .conforming import Complex, bisected, divided, sides
 
-#: The layer's thickness, as a share of each edge that it cuts.
-THICKNESS = 0.03
 #: The edges that are halved first number a quarter of the nodes, or this many if that is more.
 HALVED = 20_000
 
 
-def layered(wholes: list[Complex]) -> tuple[Complex, Indices]:
-    """For level sets on one mesh. Bit k of a point's number says whether it is in shape k."""
-    # The level sets ride along as further coordinates, too small to change a length.
-    first, axes = wholes[0], wholes[0].points.shape[1]
-    unit = 1e-12 * np.ptp(first.points) / (max(np.abs(each.phi).max() for each in wholes) or 1)
-    points = np.column_stack([first.points, *(unit * each.phi for each in wholes)])
-    mesh = _finer(replace(first, points=points))
-    for k in range(axes, points.shape[1]):
-        mesh = _with_layer(replace(mesh, phi=mesh.points[:, k].copy()))
+def layered(whole: Complex, thickness: float) -> tuple[Complex, Array]:
+    """Cut along level sets, with a layer of this share of each edge.
+
+    The columns of `whole.phi` are some fields, and then as many level sets. Those that come back
+    are the same fields at the new points, and then the shapes' indicators.
+    """
+    # They ride along as further coordinates, too small to change a length.
+    axes, count = whole.points.shape[1], whole.phi.shape[1] // 2
+    sizes = np.repeat([1, np.abs(whole.phi[:, count:]).max() or 1], count)
+    units = 1e-12 * np.ptp(whole.points, axis=0).max() / sizes
+    points = np.column_stack([whole.points, units * whole.phi])
+    mesh = _finer(replace(whole, points=points, phi=whole.phi[:, -1]))
+    for k in range(axes + count, points.shape[1]):
+        mesh = _with_layer(replace(mesh, phi=mesh.points[:, k].copy()), thickness)
         own, later = mesh.points[:, [k]], mesh.points[:, k + 1 :]
         side = np.where(mesh.phi > 0, 1e-3, -1e-3)[:, None] * np.abs(own).max(initial=1e-200)
         # A shape that shares this boundary keeps to it, where the layer has shifted it.
         shifted = (np.abs(own + later) < 1e-3 * np.abs(side)) & (later * side >= 0)
         mesh.points[:, k + 1 :], mesh.points[:, [k]] = np.where(shifted, -side, later), side
-    inside = (mesh.points[:, axes:] > 0) @ 2 ** np.arange(len(wholes))
-    return replace(mesh, points=mesh.points[:, :axes]), inside
+    x, fields, level_sets = np.split(mesh.points, [axes, axes + count], axis=1)
+    return replace(mesh, points=x), np.column_stack([fields / units[:count], level_sets > 0])
 
 
-def _with_layer(whole: Complex) -> Complex:
+def _with_layer(whole: Complex, thickness: float) -> Complex:
     """Its `phi` is positive at the points inside, and zero or negative at the others."""
-    mesh, edges = divided(whole, THICKNESS)
+    mesh, edges = divided(whole, thickness)
     x, phi, twin, count = mesh.points.copy(), mesh.phi, mesh.twin, len(edges)
     cuts, (a, b) = np.arange(len(x) - count, len(x)), edges.T
-    outwards = THICKNESS * np.sign(phi[a])[:, None] * (x[b] - x[a])
+    outwards = thickness * np.sign(phi[a])[:, None] * (x[b] - x[a])
     x[cuts] += outwards / 2
 
     def thickened(simplices: Indices) -> tuple[Indices, Indices]:

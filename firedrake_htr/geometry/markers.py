@@ -7,16 +7,13 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from ..algebra.parallel import Indices
 from .cells import global_numbers, numbered_cells
-
-LABEL = "Face Sets"
+from .labels import FACET_MARKERS, label_values
 
 
 def marker_numbers(space: WithGeometry) -> list[int]:
     """The user's markers, and on an extruded mesh two further ones for its bottom and its top."""
     mesh = space.mesh()
-    plex = mesh.topology_dm
-    here = plex.getLabelIdIS(LABEL).indices.tolist() if plex.hasLabel(LABEL) else []
-    markers = sorted(set(space.comm.allreduce(here)))
+    markers = label_values(mesh, FACET_MARKERS)
     if mesh.extruded and not mesh.extruded_periodic:
         markers += [max(markers, default=0) + k for k in (1, 2)]
     return markers
@@ -43,14 +40,14 @@ def _nodes_of_faces(space: WithGeometry, marker: int) -> Indices:
     mesh, section = space.mesh(), space.dm.getLocalSection()
     plex = mesh.topology_dm
     facets, vertices = range(*plex.getHeightStratum(1)), range(*plex.getDepthStratum(0))
-    here = plex.hasLabel(LABEL) and plex.getStratumSize(LABEL, marker)
+    here = plex.hasLabel(FACET_MARKERS) and plex.getStratumSize(FACET_MARKERS, marker)
     rows = [
         [
             section.getOffset(v)
             for v in plex.getTransitiveClosure(facet)[0].tolist()
             if v in vertices
         ]
-        for facet in (plex.getStratumIS(LABEL, marker).indices.tolist() if here else [])
+        for facet in (plex.getStratumIS(FACET_MARKERS, marker).indices.tolist() if here else [])
         if facet in facets
     ]
     nodes = np.array(rows, np.intp)

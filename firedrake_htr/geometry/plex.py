@@ -1,4 +1,4 @@
-"""PETSc's DMPlex: its labels and vertices, and a divided mesh as Firedrake's."""
+"""PETSc's DMPlex: its vertices, its spread over the ranks, and a divided mesh as Firedrake's."""
 
 from __future__ import annotations
 
@@ -8,30 +8,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from firedrake import Mesh
+from firedrake import DistributedMeshOverlapType, Mesh
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..algebra.parallel import Array, Indices, Mask
 from .conforming import Complex, oriented
-
-#: The label that takes a number for each vertex of a divided mesh to the rank that gets it.
-NUMBERS = "htr_numbers"
-
-
-def label_points(plex: PETSc.DMPlex, name: str, points: Mapping[int, Indices]) -> None:
-    plex.createLabel(name)
-    for value, some in points.items():
-        stratum = PETSc.IS().createGeneral(np.unique(some).astype(PETSc.IntType), PETSc.COMM_SELF)
-        plex.getLabel(name).setStratumIS(int(value), stratum)
-
-
-def cell_labels(mesh: Any, name: str) -> dict[int, Mask]:
-    """For each value that the label has on this rank, which of the rank's own cells have it."""
-    plex, cells = mesh.topology_dm, mesh.cell_closure[: mesh.cell_set.size, -1]
-    values = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
-    return {value: np.isin(cells, plex.getStratumIS(name, value).indices) for value in values}
+from .labels import CELL_MARKERS, FACET_MARKERS, label_points
 
 
 def vertex_nodes(space: Any) -> Indices:
@@ -40,28 +24,41 @@ def vertex_nodes(space: Any) -> Indices:
     return np.fromiter(map(section.getOffset, range(*vertices)), np.intp)
 
 
-def node_numbers(space: Any) -> Indices:
-    """On a mesh from `firedrake_mesh`, its `numbers` at the owned nodes of a CG1 space."""
-    plex, nodes = space.mesh().topology_dm, vertex_nodes(space)
-    found = np.zeros(len(nodes), np.intp)
-    for number in plex.getLabelIdIS(NUMBERS).indices:
-        if plex.getStratumSize(NUMBERS, number):
-            points = plex.getStratumIS(NUMBERS, number).indices
-            found[nodes[points - plex.getDepthStratum(0)[0]]] = number
-    return found[: space.dof_dset.size]
+def overlap_of(mesh: Any) -> tuple[Any, int]:
+    """The halo to give a mesh that is made from this one.
+
+    A mesh that was loaded or copied has a halo, but says that it has none. It gets the widest kind.
+    """
+    overlap = mesh._distribution_parameters.get("overlap_type")
+    return overlap if overlap and overlap[1] else (DistributedMeshOverlapType.VERTEX, 1)
+
+
+def spread(mesh: Any, rows: Any, first: int, points: Indices) -> Any:
+    """The rows at some points of a new mesh's DMPlex.
+
+    They are given for its points from `first` on, as they were before it was spread over the ranks.
+    """
+    if not (moves := mesh.topology.sfBC):
+        return rows[points - first]
+    before, after = np.zeros(moves.getGraph()[0]), np.zeros(mesh.topology_dm.getChart()[1])
+    found = np.empty((len(points), rows.shape[1]), rows.dtype)
+    for column, target in zip(rows.T, found.T, strict=True):
+        before[first : first + len(rows)] = column
+        moves.bcastBegin(MPI.DOUBLE, before, after, MPI.REPLACE)
+        moves.bcastEnd(MPI.DOUBLE, before, after, MPI.REPLACE)
+        target[:] = after[points]
+    return found
 
 
 def firedrake_mesh(
     mesh: Complex | None,
     comm: MPI.Comm,
     regions: Mapping[int, Mask] | None = None,
-    numbers: Indices | None = None,
     **keywords: Any,
 ) -> Any:
     """Spread the first rank's mesh over the ranks, with its seams closed again.
 
-    `regions` has the cells of each marker, by default the two materials. `numbers` has one for each
-    point. Keywords go to `Mesh`.
+    `regions` has the cells of each marker, by default the two materials. Keywords go to `Mesh`.
     """
     dim, periodic = comm.bcast(mesh and (mesh.dim, mesh.twin.max() + 1 < len(mesh.twin)))
     cells = twins = x = None
@@ -74,21 +71,18 @@ def firedrake_mesh(
         if dim == 3:  # PETSc's reference tetrahedron is left-handed.
             cells, twins = cells[:, [1, 0, 2, 3]], twins[:, [1, 0, 2, 3]]
     plex = plex_from_cell_list(dim, twins, x, comm)
-    for label in ("Cell Sets", "Face Sets", NUMBERS):
+    for label in (CELL_MARKERS, FACET_MARKERS):
         plex.createLabel(label)
     if mesh:
         first = plex.getDepthStratum(0)[0]
         if regions is None:
             regions = {material: mesh.materials == material for material in (1, 2)}
         found = {marker: np.flatnonzero(mask) for marker, mask in regions.items() if mask.any()}
-        label_points(plex, "Cell Sets", found)
-        if numbers is not None:
-            groups = {k: first + mesh.twin[numbers == k] for k in np.unique(numbers[numbers > 0])}
-            label_points(plex, NUMBERS, groups)
+        label_points(plex, CELL_MARKERS, found)
         for marker, facets in mesh.marked.items():
             for vertices in (first + mesh.twin[facets]).tolist():
                 facet = plex.getFullJoin(vertices)[0] if dim > 1 else vertices[0]
-                plex.setLabelValue("Face Sets", facet, marker)
+                plex.setLabelValue(FACET_MARKERS, facet, marker)
     if periodic:
         _give_cells_coordinates(plex, mesh.points[cells] if mesh else None, twins)
     return Mesh(plex, comm=comm, **keywords)

@@ -6,28 +6,39 @@ from pathlib import Path
 
 import numpy as np
 
-from ..algebra.parallel import Array, Indices
-from ..geometry.conforming import Complex, divided, oriented, rim
+from ..geometry.conforming import Complex, oriented
+from ..geometry.surface import Surface, boundary, plate
 
-#: The boundary keeps this share of an edge from the nodes, so that no two points of a file
-#: coincide in single precision.
-MARGIN = 0.005
 CELL_TYPES = ("vertex", "line", "triangle", "tetra")
+#: The longer side of an SVG's page, in pixels. A mesh does not know its unit of length.
+PAGE = 1000
+#: The most that a plate's thickness and the domain's size may differ by, as a factor.
+SLENDEREST = 1e9
 
 
 def write_stl(path: Path, whole: Complex, thickness: float | None) -> None:
     import meshio
 
-    mesh = divided(whole, MARGIN)[0]
-    x, facets = mesh.points, _surface(mesh)
-    if whole.dim == 2:
-        thickness = thickness or 0.1 * np.ptp(x, axis=0).min()
-        top, count = oriented(x, mesh.inside), len(x)
-        a, b = facets.T
-        walls = [np.column_stack(wall) for wall in ((a, b, b + count), (a, b + count, a + count))]
-        facets = np.concatenate([top[:, ::-1], top + count, *walls])
-        x = np.concatenate([np.column_stack([x, np.full(count, z)]) for z in (0, thickness)])
-    meshio.write(path, meshio.Mesh(x, [("triangle", facets)]), "stl", binary=True)
+    sides = np.ptp(whole.points, axis=0)
+    if thickness and not 1 / SLENDEREST < thickness / sides.max() < SLENDEREST:
+        raise ValueError(
+            f"thickness = {thickness:g} is out of all proportion to the domain, which is "
+            f"{sides.max():g} long. Give it in the mesh's units."
+        )
+    surface = plate(whole, thickness or 0.1 * sides.min()) if whole.dim == 2 else boundary(whole)
+    if defect := _sound(surface).defect(np.float32):
+        corner = ", ".join(f"{x:.9g}" for x in whole.points.min(axis=0))
+        far = np.abs(whole.points).max() > 2 * sides.max()
+        raise ValueError(
+            f"An STL holds single precision, and in that this shape's surface is broken: {defect}. "
+            + (
+                f"The mesh is too far from its origin: pass origin=({corner})."
+                if far
+                else "The mesh's lengths are out of its range: write .msh, which holds double."
+            )
+        )
+    mesh = meshio.Mesh(surface.points, [("triangle", surface.facets)])
+    meshio.write(path, mesh, "stl", binary=True)
 
 
 def write_msh(path: Path, mesh: Complex) -> None:
@@ -52,11 +63,16 @@ def write_svg(path: Path, whole: Complex) -> None:
 
     low, high = whole.points.min(axis=0), whole.points.max(axis=0)
     steps: list[svg.PathData] = []
-    for loop in _loops(whole):
+    for loop in _sound(boundary(whole)).loops():
         (x, y), *rest = (loop * [1, -1] + [0, low[1] + high[1]]).tolist()
         steps += [svg.M(x, y), *(svg.L(x, y) for x, y in rest), svg.Z()]
-    page = svg.ViewBoxSpec(*low.tolist(), *(high - low).tolist())
-    drawing = svg.SVG(viewBox=page, elements=[svg.Path(d=steps, fill="black", fill_rule="evenodd")])
+    width, height = (PAGE * (high - low) / (high - low).max()).tolist()
+    drawing = svg.SVG(
+        width=width,
+        height=height,
+        viewBox=svg.ViewBoxSpec(*low.tolist(), *(high - low).tolist()),
+        elements=[svg.Path(d=steps, fill="black", fill_rule="evenodd")],
+    )
     path.write_text(str(drawing), "utf-8")
 
 
@@ -65,23 +81,15 @@ def write_dxf(path: Path, whole: Complex) -> None:
     from ezdxf.filemanagement import new
 
     drawing = new(units=0)
-    for loop in _loops(whole):
+    for loop in _sound(boundary(whole)).loops():
         drawing.modelspace().add_lwpolyline(loop.tolist(), close=True)
     drawing.saveas(path)
 
 
-def _surface(mesh: Complex) -> Indices:
-    """The shape's whole boundary: anticlockwise edges, or triangles that face outwards."""
-    facets, behind = rim(mesh.inside)
-    return oriented(mesh.points, np.column_stack([behind, facets]))[:, 1:]
-
-
-def _loops(whole: Complex) -> list[Array]:
-    mesh = divided(whole, MARGIN)[0]
-    following, loops = dict(_surface(mesh).tolist()), []
-    while following:
-        loop = [next(iter(following))]
-        while loop[-1] in following:
-            loop.append(following.pop(loop[-1]))
-        loops.append(mesh.points[loop[:-1]])
-    return loops
+def _sound(surface: Surface) -> Surface:
+    if defect := surface.defect():
+        raise ValueError(
+            f"The shape's boundary cannot be written, since {defect}. The mesh's cells overlap or "
+            "are turned over: check its coordinates, also across any periodic seam."
+        )
+    return surface

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 import os
@@ -14,11 +15,13 @@ from ..algebra.parallel import Array, Ranks
 from ..algorithm.feasible import FeasibleSet
 from ..options import MEMORY, Options
 from .encoding import Saved, decoded, encoded
-from .files import replace_durably, require_writable
-from .mesh_file import MeshFile, read_mesh
+from .files import LONGEST_PATH, naming, replace_durably, require_writable
+from .mesh_file import MeshFile
 from .nodal_file import NodalFile, OtherMesh, read_header, read_version
 
-VERSION = 2
+VERSION = 3
+#: The most bytes in a checkpoint's name. The files beside it have longer ones.
+LONGEST_NAME = LONGEST_PATH - 20
 
 #: The options that define the iterates. The others may change between the parts of a run.
 BINDING = (
@@ -66,6 +69,11 @@ class Checkpoint:
     ) -> None:
         self._path, self._given, self._feasible = os.path.realpath(path), given, feasible
         self._first = self._path
+        if len(os.fsencode(os.path.basename(self._path))) > LONGEST_NAME:
+            raise ValueError(
+                f"The name of the checkpoint {path} is too long for MPI to open. Shorten it to "
+                f"{LONGEST_NAME} bytes; its folder may be of any depth."
+            )
         self.field, self._ranks = feasible.field, feasible.field.ranks
         self.problem = dict(problem)
         self._ranks.on_root(lambda: require_writable(path, "checkpoint"))
@@ -101,11 +109,22 @@ class Checkpoint:
             ],
         }
         partial = self._path + ".partial"
-        if self._mesh:
-            self._mesh.copy_to(partial)
-        self._file.write(partial, VERSION, header, vectors, append=self._mesh is not None)
-        self._ranks.comm.Barrier()
-        self._ranks.on_root(lambda: replace_durably(partial, self._path))
+
+        def commit() -> None:
+            read_header(partial)  # Not every failed write of MPI's raises.
+            replace_durably(partial, self._path)
+
+        try:
+            with naming(f"the checkpoint {self._path}, whose last state is kept"):
+                if self._mesh:
+                    self._mesh.copy_to(partial)
+                self._file.write(partial, VERSION, header, vectors, append=self._mesh is not None)
+                self._ranks.comm.Barrier()
+                self._ranks.on_root(commit)
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.remove(partial)
+            raise
 
     def load(self) -> Saved | None:
         """The saved run, or None if there is no file yet."""
@@ -172,14 +191,10 @@ class Checkpoint:
         return _refusal(self._path, why)
 
 
-def stored_mesh(given: Options, ranks: Ranks, plan: dict[str, Any]) -> tuple[Any, int]:
-    """The refined mesh that an adaptive run had reached, or None, and its depth."""
-    if not given.checkpoint:
-        return None, 0
-    path = os.path.realpath(given.checkpoint)
-    header = _header(path, given, ranks, plan)
-    depth = header["ladder"]["depth"] if header else 0
-    return read_mesh(path, ranks.comm) if depth else None, depth
+def stored_ladder(given: Options, ranks: Ranks, plan: dict[str, Any]) -> dict[str, Any] | None:
+    """How far an adaptive run had got, if it has a file."""
+    header = given.checkpoint and _header(os.path.realpath(given.checkpoint), given, ranks, plan)
+    return header["ladder"] if header else None
 
 
 def _header(path: str, given: Options, ranks: Ranks, ladder: dict[str, Any] | None) -> Any:
@@ -240,6 +255,9 @@ def _migrated(header: Any, version: int) -> Any:
     if version == 1:  # Every run finished on the nodes, and `tol` had that finish's default.
         options["finish"] = "nodes"
         header["derived"] += ["finish", "tol"] if options["tol"] == 2e-3 else ["finish"]
+    if version < 3 and (ladder := header.get("ladder")):
+        # The stored mesh had the coordinates of the first one's DMPlex.
+        ladder |= {"h": ladder["first"][2] / 2 ** ladder["depth"], "unplaced": True}
     return {**PLAIN, **header}
 
 

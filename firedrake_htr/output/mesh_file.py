@@ -7,11 +7,16 @@ import os
 import shutil
 from typing import Any
 
-from firedrake import CheckpointFile
 from mpi4py import MPI
 
 from ..algebra.parallel import Ranks
-from ..geometry.refinement import NAME
+from ..geometry.coordinates import orient
+from ..geometry.refinement import NAME, Traits
+from .files import require_room
+from .nodal_file import opened
+
+#: A stored mesh takes at most this many bytes for each point of its DMPlex, and for the rest.
+POINT_BYTES, FIXED_BYTES = 150, 300_000
 
 
 class MeshFile:
@@ -23,9 +28,13 @@ class MeshFile:
 
     def copy_to(self, path: str) -> None:
         if not self._written:
-            self._written = True
-            with CheckpointFile(self._path, "w", comm=self._ranks.comm) as file:
+            points = self._ranks.add(self._mesh.topology_dm.getChart()[1])
+            values = self._ranks.add(self._mesh.coordinates.dat.data_ro.size)
+            size = int(POINT_BYTES * points + 8 * values + FIXED_BYTES)
+            self._ranks.on_root(lambda: require_room(self._path, size))
+            with opened(self._path, "w", self._ranks.comm) as file:
                 file.save_mesh(self._mesh)
+            self._written = True
             self._ranks.comm.Barrier()
         self._ranks.on_root(lambda: shutil.copyfile(self._path, path))
 
@@ -35,6 +44,10 @@ class MeshFile:
                 os.remove(self._path)
 
 
-def read_mesh(path: str, comm: MPI.Comm) -> Any:
-    with CheckpointFile(path, "r", comm=comm) as file:
-        return file.load_mesh(NAME)
+def read_mesh(path: str, comm: MPI.Comm, traits: Traits) -> Any:
+    layout = {"overlap_type": traits.overlap} if comm.size > 1 else None
+    with opened(os.path.realpath(path), "r", comm) as file:
+        mesh = file.load_mesh(NAME, distribution_parameters=layout)
+    if not traits.oriented:  # If it has been since, that was by `build`, which will do so again.
+        orient(mesh, None)
+    return mesh

@@ -15,13 +15,17 @@ import h5py
 import numpy as np
 import scipy.spatial
 from firedrake import CheckpointFile, SpatialCoordinate, TestFunction, assemble, dx
+from mpi4py import MPI
 
 from ..algebra.parallel import Array
 from ..geometry.phase_field import PhaseField
+from .files import require_room, shortened
 
 GROUP = "firedrake_htr"
 #: Nodes read at a time.
 BLOCK = 100_000
+#: Bytes that HDF5 needs for its own records, at most.
+HDF5_OVERHEAD = 20_000
 
 
 class OtherMesh(Exception):
@@ -57,10 +61,9 @@ class NodalFile:
         text = json.dumps({**header, "vectors": list(vectors)}).encode()
         text = self._comm.bcast(text)  # Timings differ between the ranks.
         first, last = (end // count for end in self._field.K.mat.getOwnershipRange())
-        with (
-            CheckpointFile(path, "a" if append else "w", comm=self._comm) as file,
-            ExitStack() as handles,
-        ):
+        size = len(text) + 8 * (len(vectors) + len(self._keys)) * self._field.nodes
+        self._field.ranks.on_root(lambda: require_room(path, size + HDF5_OVERHEAD))
+        with opened(path, "a" if append else "w", self._comm) as file, ExitStack() as handles:
             group = _held(handles, file.require_group(GROUP))
             file.set_attr(GROUP, "format_version", version)
             stored = _held(handles, group.create_dataset("header", (len(text),), "u1"))
@@ -78,7 +81,7 @@ class NodalFile:
         tree = scipy.spatial.KDTree(keys.T)
         reach = 1e-6 * field.sharp_everywhere + 1e-13 * field.ranks.max(keys)
         values, found = np.empty((len(names), keys.shape[1])), np.zeros(keys.shape[1], int)
-        with CheckpointFile(path, "r", comm=self._comm) as file, ExitStack() as handles:
+        with opened(path, "r", self._comm) as file, ExitStack() as handles:
             group = _held(handles, file.h5pyfile[GROUP])
             same_size = group["keys"].shape == (len(keys), field.nodes)
             for first in range(0, field.nodes if same_size else 0, BLOCK):
@@ -93,6 +96,13 @@ class NodalFile:
         return {name: x.T.ravel() for name, x in zip(names[:: field.count], fields, strict=True)}
 
 
+@contextmanager
+def opened(path: str, mode: str, comm: MPI.Comm) -> Iterator[CheckpointFile]:
+    """On all ranks, however deep its folder is."""
+    with shortened(path) as name, CheckpointFile(name, mode, comm=comm) as file:
+        yield file
+
+
 def _held(handles: ExitStack, item: Any) -> Any:
     """Have an HDF5 handle closed in time: one left open, by an error too, keeps the file open."""
     handles.callback(item.id.close)
@@ -100,7 +110,7 @@ def _held(handles: ExitStack, item: Any) -> Any:
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[h5py.File]:
+def _opened_alone(path: str) -> Iterator[h5py.File]:
     """On one rank, where a damaged file gives an exception and no hang.
 
     Reading through Python's own file takes no lock, which many clusters' file systems lack.
@@ -110,12 +120,12 @@ def _opened(path: str) -> Iterator[h5py.File]:
 
 
 def read_version(path: str) -> int:
-    with _opened(path) as file:
+    with _opened_alone(path) as file:
         return int(file[GROUP].attrs["format_version"])
 
 
 def read_header(path: str) -> Any:
-    with _opened(path) as file:
+    with _opened_alone(path) as file:
         group = file[GROUP]
         header = json.loads(group["header"][:].tobytes())
         if group["vectors"].shape != (len(header["vectors"]), group["keys"].shape[1]):

@@ -9,7 +9,7 @@ import firedrake
 
 from ..algebra.parallel import Array
 from ..geometry.phase_field import PhaseField
-from .files import require_writable
+from .files import naming, require_writable
 
 
 class Series:
@@ -27,6 +27,8 @@ class Series:
         comm = field.ranks.comm
         mode = "a" if comm.bcast(field.ranks.on_root(prepare)) else "w"
         self._file, self._field = firedrake.VTKFile(path, comm=comm, mode=mode), field
+        self._path = path
 
     def write(self, w: Array, number: int) -> None:
-        self._file.write(self._field.function(w, "design"), time=number)
+        with naming(f"the ParaView series {self._path}"):
+            self._file.write(self._field.function(w, "design"), time=number)

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 from firedrake import PETSc
+from firedrake.mg.utils import get_level
 from pyadjoint import Tape
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, MinimizationProblem
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..algebra.parallel import Array, Team
+from ..geometry.embedding import lies_in
 from ..tape.recording import own_tape
 from .posed import controls_of
 
@@ -76,15 +78,21 @@ def _problem(found: Any, which: str) -> Any:
 
 
 def _check_mesh(problem: Any, mesh: Any, points: Array, which: str) -> None:
-    """The control may be on a relabelled copy, which has the same nodes in the same order."""
     if not np.array_equal(mesh.coordinates.dat.data_ro, points):
         raise ValueError(
             "build moved the coordinates of its mesh, and would move each finer one again. "
             "Move them once, before minimize_adaptive: the finer meshes keep that."
         )
     used = controls_of(problem).space.mesh()
-    if not np.array_equal(used.coordinates.dat.data_ro, points):
+    if lies_in(used, mesh):
+        return
+    hierarchy = get_level(used)[0]
+    if getattr(used, "_base_mesh", None) is mesh or any(m is mesh for m in hierarchy or ()):
         raise ValueError(
-            f"build ignored its argument: its control is not on {which}. Make every space, "
-            "Function and coordinate inside build, from the mesh that it is given."
+            f"build has its control on an extrusion or on another level of {which}. Give "
+            "minimize_adaptive the control's own mesh, or the one that it is a Submesh of."
         )
+    raise ValueError(
+        f"build ignored its argument: its control is not on {which}, or on a Submesh of it. Make "
+        "every space, Function and coordinate inside build, from the mesh that it is given."
+    )

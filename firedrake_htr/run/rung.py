@@ -14,11 +14,14 @@ from ..tape.objective import Objective
 
 @dataclass(frozen=True, eq=False)
 class Rung:
-    """`mesh` has the user's cells, of size `h`, halved `depth` times. `plan` names the ladder."""
+    """`mesh` has the user's cells, halved `depth` times. `plan` names the ladder.
+
+    `h` is the size of the control's finest cells. On the first mesh it is not known before `build`.
+    """
 
     mesh: Any
     depth: int
-    h: float
+    h: float | None
     plan: dict[str, Any]
 
     @property

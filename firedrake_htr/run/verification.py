@@ -1,107 +1,205 @@
-"""j of the finished shape, solved again with sharp materials on a mesh that fits it."""
+"""j of the finished shape, solved again with sharp materials on a mesh that fits it.
+
+That mesh has other cells than the user's, which can change what the user's forms mean. So a value
+that is far from the optimiser's is believed only if the mesh passes two tests.
+"""
 
 from __future__ import annotations
 
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from firedrake import Function, FunctionSpace
+from firedrake import DofNotDefinedError, Function, FunctionSpace
 
-from ..algebra.parallel import Mask, Ranks, Team
-from ..geometry.conforming import gathered
-from ..geometry.layered import layered
-from ..geometry.plex import cell_labels, firedrake_mesh, node_numbers
+from ..algebra.parallel import Array, Team
+from ..geometry.conforming import TooFewCells
+from ..geometry.embedding import Embedding
+from ..geometry.invariants import Invariants, MeshChanged
+from ..geometry.refinement import Traits
+from ..geometry.verifying import VerifyingMesh, verifying_mesh
 from ..records import Status
 from ..result import COARSE, Result, boundary_cost
-from ..tape.controls import Controls
 from .building import Builder, BuildFailed
 from .driver import Run
-from .posed import posed
+from .posed import Posed, posed
 from .rung import keep_changes
 
 #: The fitted mesh is made on one rank, at about a kilobyte for each cell of the last mesh.
 MOST_CELLS = 10_000_000
+#: The layer between the materials, as a share of an edge: as a rule, and to see if it matters.
+THIN, THICK = 0.03, 0.09
+#: The share of its size by which a limit's functional, such as a stress, may differ on simplices.
+LIMIT_SPREAD = 0.25
+WHICH = "the mesh that is fitted to the shape"
 
 
-def verified(result: Result, run: Run, builder: Builder) -> Result:
-    """The result with its `verified_j`. If that cannot be had, a warning says why."""
-    began, level_sets = time.perf_counter(), [shape.level_set for shape in result.shapes]
-    cells = run.team.mesh.add(len(run.loop.shapes.cells.nodes))
-    found, failure = None, f"its mesh has over {MOST_CELLS:,} cells, too many to gather"
-    if cells <= MOST_CELLS:
+class Unverified(Exception):
+    """Its message is the cause."""
+
+
+class Verification:
+    """`mesh` is the last that `build` was given, and `run` the finished run on it."""
+
+    def __init__(
+        self, run: Run, builder: Builder, mesh: Any, traits: Traits, invariants: Invariants
+    ) -> None:
+        self._run, self._builder, self._mesh = run, builder, mesh
+        self._traits, self._invariants, self._solves = traits, invariants, 0
+
+    def of(self, result: Result) -> Result:
+        """The result with its `verified_j`. If that cannot be had, a warning says why."""
+        began = time.perf_counter()
         try:
-            found, failure = _sharp_values(_layered_mesh(level_sets), result.scalars, run, builder)
+            found = self._believed(result).tolist()
+        except (Unverified, MeshChanged, TooFewCells) as error:
+            found = []
+            warnings.warn(f"The shape is not verified: {str(error).rstrip('.')}.", stacklevel=4)
+        seconds, times = time.perf_counter() - began, result.times
+        result = replace(
+            result,
+            verified_j=found[0] if found else None,
+            verified_constraint_values=found[1:] if found else None,
+            counts={**result.counts, "verification": self._solves},
+            times={**times, "total": times["total"] + seconds, "verification": seconds},
+        )
+        # A run that was cut short is still grey, which is no fault of the mesh.
+        if found and result.status not in (Status.MAXITER, Status.STOPPED, Status.GREY):
+            doubts = [_disagreement(result, found[0]), *_breaches(result, self._run)]
+            for warning in filter(None, doubts):
+                warnings.warn(warning, stacklevel=4)
+        return result
+
+    def _believed(self, result: Result) -> Array:
+        """j and the constraints' values with sharp materials."""
+        run, shape = self._run, result.shape
+        if run.team.mesh.add(len(run.loop.shapes.cells.nodes)) > MOST_CELLS:
+            raise Unverified(f"its mesh has over {MOST_CELLS:,} cells, too many to gather")
+        known, allowed = np.array([shape.j, *shape.constraint_values]), _allowances(result, run)
+        with self._posed(result, THIN) as (task, cut):
+            sharp = self._solved(task, _sharp(task, cut), result)
+            if len(sharp) != len(known) or (np.abs(sharp - known) <= allowed).all():
+                return sharp
+            grey = self._solved(task, _grey(task, cut), result)
+
+        allowed[0] += shape.j_error * task.controls.cellwise  # Smaller cells have other means.
+        changed, gap = np.abs(grey - known) > allowed, np.abs(sharp - known)
+        odd = changed | (gap > np.maximum(allowed, np.eye(len(gap))[0] * 3 * shape.j_error))
+        if odd.any():
+            with self._posed(result, THICK) as (task, cut):
+                other = self._solved(task, _sharp(task, cut), result)
+            for k in np.flatnonzero(odd & (np.abs(other - sharp) > np.maximum(gap / 2, allowed))):
+                raise Unverified(
+                    f"{_name(k)} depends on the thin cells along the shape in {WHICH}: it is "
+                    f"{sharp[k]:.6g}, and {other[k]:.6g} if they are thicker. {THIN_CELLS}"
+                )
+        for k in np.flatnonzero(changed) if not self._mesh.ufl_cell().is_simplex else ():
+            raise Unverified(
+                f"on {WHICH}, which is of simplices, the very design that had {_name(k)} = "
+                f"{known[k]:.6g} has {grey[k]:.6g}. Either your forms mean something else on that "
+                "cell type, as with reduced quadrature or an element that locks, or your cells are "
+                "too large for the state. On a first mesh of simplices the two can be told apart"
+            )
+        return sharp
+
+    @contextmanager
+    def _posed(self, result: Result, thickness: float) -> Iterator[tuple[Posed, VerifyingMesh]]:
+        run, cut = self._run, self._cut(result, thickness)
+        try:
+            built = self._builder(cut.mesh, WHICH)
         except BuildFailed as error:
-            failure = f"{error}. That mesh is of simplices, so write CG and DG for the elements"
-    seconds = time.perf_counter() - began
-    result = replace(
-        result,
-        verified_j=found[0] if found else None,
-        verified_constraint_values=found[1:] if found else None,
-        counts={**result.counts, "verification": int(found is not None)},
-        times={**result.times, "total": result.times["total"] + seconds, "verification": seconds},
-    )
-    if not found:
-        warnings.warn(f"The shape is not verified: {failure}.", stacklevel=4)
-    # A run that was cut short is still grey, which is no fault of the mesh.
-    elif result.status not in (Status.MAXITER, Status.STOPPED, Status.GREY):
-        for warning in filter(None, [_disagreement(result, found[0]), *_breaches(result, run)]):
-            warnings.warn(warning, stacklevel=4)
-    return result
+            raise Unverified(f"{error}. {self._differences()}") from error
+        try:
+            with closing(Team(cut.mesh.comm, run.team.members.comm)) as team:
+                task = posed(built.problem, team, 1.0, run.task.exclusive)
+                keep_changes(task.j, run.scalars, run.j.parameters.scalars())
+                yield task, cut
+        except Unverified:
+            built.free()
+            raise
+        built.free()
+
+    def _cut(self, result: Result, thickness: float) -> VerifyingMesh:
+        run, shapes = self._run, self._run.loop.shapes
+        cut, point = shapes.cut_of(run.state)
+        embedding, h = Embedding(shapes.field.space.mesh(), self._mesh), shapes.field.h
+        level_sets, design = (
+            np.column_stack([embedding.extended(x, outside) for x in shapes.columns(values).T])
+            for values, outside in ((cut.phi, -h), (point.w, 0.0))
+        )
+        try:
+            found = verifying_mesh(self._mesh, self._traits, level_sets, design, thickness)
+        except DofNotDefinedError as error:
+            raise Unverified(f"{WHICH} cannot be bent like your curved cells") from error
+        # Flat simplices only come near the twisted faces of other cells.
+        self._invariants.check(found.mesh, WHICH, tolerance=1e-2)
+        return found
+
+    def _solved(self, task: Posed, fields: Array, result: Result) -> Array:
+        j, w = task.j, np.append(fields, result.scalars)
+        self._solves += 1
+        if (value := j.value(w)) is None or (excess := task.nonlinear.excess(w)) is None:
+            raise Unverified(f"on {WHICH}, {j.failure.rstrip('.')}. {self._differences()}")
+        return np.array([j.sense * value, *task.values(w, excess)])
+
+    def _differences(self) -> str:
+        """Those between the user's mesh and the fitted one that can make a solve fail."""
+        mesh, found = self._mesh, []
+        if mesh.extruded:
+            found.append('is not extruded, so it has no "top", "bottom", ds_t, ds_b, ds_v or dS_h')
+        if not mesh.ufl_cell().is_simplex:
+            found.append("is of simplices, so write CG and DG for the elements")
+        if self._traits.multigrid:
+            found.append("is in no hierarchy, so geometric multigrid has one level there")
+        return "That mesh " + "; it ".join([*found, f"has very thin cells. {THIN_CELLS}"])
 
 
-def _layered_mesh(level_sets: list[Function]) -> Any:
-    """It keeps the user's markers, of cells too."""
-    mesh, ranks = level_sets[0].function_space().mesh(), Ranks(level_sets[0].comm)
-    wholes = [whole for level_set in level_sets if (whole := gathered(level_set))]
-    fitted, inside = ranks.on_root(lambda: layered(wholes)) or (None, None)
-    labels, regions = cell_labels(mesh, "Cell Sets"), {}
-    for marker in sorted(set(ranks.comm.allreduce(list(labels)))):
-        marked = labels.get(marker, np.zeros(mesh.cell_set.size, bool))
-        marked = ranks.gather(np.repeat(marked, mesh.layers - 1 if mesh.extruded else 1))
-        if fitted:
-            regions[marker] = marked[fitted.origin]
-    overlap = {"overlap_type": mesh._distribution_parameters["overlap_type"]}
-    return firedrake_mesh(fitted, ranks.comm, regions, inside, distribution_parameters=overlap)
+THIN_CELLS = (
+    "Explicit time steps are unstable on those, and terms with the cell's size lose their meaning. "
+    "Check the shape on shape.mesh(), with a time step that suits it"
+)
 
 
-def _sharp_values(
-    mesh: Any, scalars: list[float], run: Run, builder: Builder
-) -> tuple[list[float] | None, str]:
-    """j and the constraints' values, or None and the reason."""
-    built = builder(mesh, "the mesh that is fitted to the shape")
-    with closing(Team(mesh.comm, run.team.members.comm)) as team:
-        task = posed(built.problem, team, 1.0, run.task.exclusive)
-        j = task.j
-        keep_changes(j, run.scalars, run.j.parameters.scalars())
-        lower, upper = task.lower[: j.controls.binary], task.upper[: j.controls.binary]
-        inside = _inside(j.controls, task.exclusive)
-        # The bounds are rough on the scale of a cell. Where they fix w, the shape has its say.
-        astray = (lower == upper) & (inside != (lower > 0.5))
-        w = np.append(np.where(astray, inside, np.where(inside, upper, lower)), scalars)
-        found = None
-        if (value := j.value(w)) is not None and (excess := task.nonlinear.excess(w)) is not None:
-            found = [j.sense * value, *task.values(w, excess)]
-    failure = j.failure
-    del j, task
-    built.free()
-    return found, failure
+def _name(k: int | np.integer) -> str:
+    return f"value {k} of the constraints" if k else "j"
 
 
-def _inside(controls: Controls, exclusive: bool) -> Mask:
-    """Which of the fields' values are in their shapes. Of exclusive ones, the first has a tie."""
-    nodes, columns = Function(FunctionSpace(controls.space.mesh(), "CG", 1)), []
-    numbers = node_numbers(nodes.function_space())
-    for k in range(controls.count):
-        nodes.dat.data_wo[:] = numbers >> k & 1
-        columns.append(Function(controls.space).interpolate(nodes).dat.data_ro > 0.5 - 1e-6)
-    inside = np.column_stack(columns)
-    return (inside & (inside.cumsum(axis=1) == 1) if exclusive else inside).ravel()
+def _allowances(result: Result, run: Run) -> Array:
+    """How far j and each constraint may move on another mesh. Linear ones solve nothing."""
+    linear, sizes = np.full(len(run.feasible.rhs), np.inf), run.loop.merit.weights.size
+    for_j = COARSE * (abs(result.shape.j) + boundary_cost(result))
+    return np.array([for_j, *run.task.in_order(linear, LIMIT_SPREAD * sizes)])
+
+
+def _in_the_controls_space(task: Posed, cut: VerifyingMesh, values: Array) -> Array:
+    space = task.controls.space
+    embedding = Embedding(space.mesh(), cut.mesh)
+    nodes, columns = Function(FunctionSpace(space.mesh(), "CG", 1)), []
+    for column in values.T:
+        nodes.dat.data_wo[:] = embedding.restricted(column)
+        columns.append(Function(space).interpolate(nodes).dat.data_ro)
+    return np.column_stack(columns)
+
+
+def _sharp(task: Posed, cut: VerifyingMesh) -> Array:
+    """The fields at their bounds. Of exclusive ones, the first has a tie."""
+    lower, upper = task.lower[: task.controls.binary], task.upper[: task.controls.binary]
+    inside = _in_the_controls_space(task, cut, cut.inside) > 0.5 - 1e-6
+    inside = (inside & (inside.cumsum(axis=1) == 1) if task.exclusive else inside).ravel()
+    # The bounds are rough on the scale of a cell. Where they fix w, the shape has its say.
+    astray = (lower == upper) & (inside != (lower > 0.5))
+    return np.where(astray, inside, np.where(inside, upper, lower))
+
+
+def _grey(task: Posed, cut: VerifyingMesh) -> Array:
+    """The design that the optimiser saw. A DG0 control's is scaled between its bounds."""
+    lower, upper = task.lower[: task.controls.binary], task.upper[: task.controls.binary]
+    w = np.clip(_in_the_controls_space(task, cut, cut.grey).ravel(), 0, 1)
+    return lower + (upper - lower) * w if task.controls.cellwise else w
 
 
 def _breaches(result: Result, run: Run) -> Iterator[str]:
