@@ -6,6 +6,7 @@ import sys
 import warnings
 
 BENCHMARKS = {
+    "suite": "suite.main",
     "field": "field.main",
     "limits": "limits.main",
     "inverse": "inverse.main",

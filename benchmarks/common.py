@@ -72,7 +72,7 @@ def in_new_process(function, *arguments, ranks=1):
         f"import json; from mpi4py import MPI; from {module} import {function.__name__} as f; "
         f"found = f(*{arguments!r}); MPI.COMM_WORLD.rank or print('\\n' + json.dumps(found))"
     )
-    command = ["mpiexec", "-n", str(ranks), sys.executable, "-c", code]
+    command = ["mpiexec", "--bind-to", "none", "-n", str(ranks), sys.executable, "-c", code]
     # The environment that Python started with: MPI_Init adds variables that break a nested launch.
     done = subprocess.run(
         command, cwd=ROOT, env=dict(os.environ), stdout=subprocess.PIPE, text=True, check=True

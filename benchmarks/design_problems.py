@@ -16,22 +16,32 @@ DIRECT = {"snes_type": "ksponly", "pc_type": "cholesky", "pc_factor_mat_solver_t
 
 @dataclass(frozen=True)
 class Problem:
-    """j(w) on a rectangle, with a budget. `solid` and `void` give the fixed regions."""
+    """j(w) on a rectangle, or with a `depth` in a box, and any budget for the mean of w.
+
+    `solid` and `void` give the fixed regions. The `start` is by default the budget, or ½.
+    """
 
     j: Callable
     width: float
     height: float
     n: int
-    budget: float
+    budget: float | None
     gamma: float
     quadrilateral: bool = True
-    solid: Callable = lambda x, y: x < -1
-    void: Callable = lambda x, y: x < -1
+    solid: Callable = lambda x, *_: x < -1
+    void: Callable = lambda x, *_: x < -1
+    start: Callable | None = None
+    depth: float = 0
+    periodic: bool = False
 
     def mesh(self, n, **keywords):
+        columns, layers = (round(n * side / self.height) for side in (self.width, self.depth))
+        if layers:
+            sides = self.width, self.height, self.depth
+            return fd.BoxMesh(columns, n, layers, *sides, hexahedral=self.quadrilateral)
         keywords = {"quadrilateral": self.quadrilateral, **keywords}
-        columns = round(n * self.width / self.height)
-        return fd.RectangleMesh(columns, n, self.width, self.height, **keywords)
+        rectangle = fd.PeriodicRectangleMesh if self.periodic else fd.RectangleMesh
+        return rectangle(columns, n, self.width, self.height, **keywords)
 
     def bounds(self, space):
         x = fd.SpatialCoordinate(space.mesh())
@@ -52,10 +62,12 @@ class Problem:
     def _posed(self, mesh):
         space = fd.FunctionSpace(mesh, "CG", 1)
         with stop_annotating():
-            w, bounds = fd.Function(space).assign(self.budget), self.bounds(space)
+            w, bounds = fd.Function(space).assign(self.budget or 0.5), self.bounds(space)
+            if self.start:
+                w.interpolate(self.start(*fd.SpatialCoordinate(mesh)))
         control = Control(w)
         rf = ReducedFunctional(self.j(w), control)
-        budget = UFLInequalityConstraint((self.budget - w) * dx, control)
+        budget = self.budget and UFLInequalityConstraint((self.budget - w) * dx, control)
         return SimpleNamespace(rf=rf, limits={"constraints": budget, "bounds": bounds})
 
 

@@ -13,14 +13,18 @@ from typing import Any
 
 import numpy as np
 
-#: γ, when it is not given, is this share of j's variation per cross-section of the domain.
-GAMMA_SHARE = 2e-3
+#: γ, when it is not given, begins as this share of j's variation at a grey design, per
+#: cross-section of the domain. It ends as no more than the second share of the design's worth.
+GAMMA_SHARE, WORTH_SHARE = 2e-3, 1e-2
 
 #: The default `tol` for each finish. Before a shape stage, the levels need only find the layout.
 TOL = {"nodes": 2e-3, "shape": 5e-2}
 
 #: The steps that are remembered when `memory` is not given: as a rule, and for a stiff j.
 MEMORY, LONGEST_MEMORY = 10, 50
+
+#: The range of the options' numbers, and the most that `eps0` may be in lengths of the domain.
+SMALLEST, LARGEST, WIDEST = 1e-100, 1e100, 1e9
 
 #: Options of other optimisers, and what to write instead.
 HABITS = {
@@ -157,6 +161,13 @@ class Options:
                     faults.append(f"{name} must be {checks[name]['wanted']}, not {value!r}")
                 else:
                     values[name] = converted
+        for name, value in values.items():
+            for number in value if isinstance(value, list) else [value]:
+                if isinstance(number, float) and number and not SMALLEST <= number <= LARGEST:
+                    faults.append(
+                        f"{name} = {number:g} is not between {SMALLEST:g} and {LARGEST:g}, "
+                        "whose products still fit a float: leave it out, or use other units"
+                    )
         if "noise" in values:
             values.setdefault("path", True)
         if isinstance(values.get("path"), list):
@@ -190,6 +201,8 @@ class Options:
             last = self.eps_min or sharp_eps
             levels = math.log(0.5 * volume ** (1 / dim) / last, factor)
             eps0 = last * factor ** max(round(levels), 0)
+        if eps0 > WIDEST * volume ** (1 / dim):
+            _refuse([f"eps0 = {eps0:g} is over {WIDEST:g} times the domain's size: leave it out"])
         delta0 = self.delta0 or volume / 4
         floor = 2.44e-4 if self.model == "linear" or self.nonconvex else 1e-6
         nodal = self.eps_min or self.stop_when_idle or self.nonconvex or self.model == "linear"

@@ -97,6 +97,7 @@ class Result:
             "verified j": ""
             if self.verified_j is None
             else f"{self.verified_j:.6g}, solved again with sharp materials",
+            "gamma": f"{self.parameters['gamma']:.4g}, so the boundary costs {boundary:.4g}",
             "volume": _listed([each.volume for each in shapes]),
             "perimeter": _listed([each.perimeter for each in shapes]),
             "pieces": ", ".join(str(each.pieces) for each in shapes),

@@ -175,6 +175,9 @@ def test_an_itinerary_ends_and_brackets_its_choice_on_any_l_curve(seed):
         ({"path": [1, 2], "gamma": 3}, "leave out gamma"),
         ({"path": True, "finish": "nodes"}, "from shape to shape"),
         ({"path": False, "noise": 1}, "leave out path=False"),
+        ({"path": [1, 1e-300]}, "path = 1e-300 is not between"),
+        ({"gamma": 1e-300}, "gamma = 1e-300 is not between"),
+        ({"eps0": 1e12}, "times the domain's size"),
         ({"noise": 0}, "noise must be a finite number > 0"),
     ],
 )

@@ -9,34 +9,58 @@ from ..algebra.parallel import Array
 from ..geometry.phase_field import PhaseField
 from .state import Pairs, Point
 
-#: The weight, in volumes of the domain, that the metric gives to where constraints are sensitive.
+#: The weight, in volumes of the domain, that the metric gives to where the forces are.
 SENSITIVE = 3.0
+#: A model is scaled down once j has under this share of its curvature, but by no more than this.
+SOFTER, SOFTEST = 0.5, 0.25
 
 
-def remembered(field: PhaseField, pairs: Pairs, old: Point, new: Point, memory: int) -> Pairs:
-    """The pairs, with the step from `old` to `new` if it showed positive curvature."""
+def remembered(
+    field: PhaseField, pairs: Pairs, old: Point, new: Point, memory: int, mass: Array | None
+) -> Pairs:
+    """The pairs, with the step from `old` to `new` if it showed positive curvature.
+
+    BFGS learns nothing where j is flat or concave, and would creep there with the curvature of an
+    earlier place. So, given the `mass` of its metric, the whole model is scaled down to what the
+    step found, as in Oren and Luenberger's self-scaling method.
+    """
     s, y = new.w - old.w, new.own_dj - old.own_dj
     if old.parts and new.parts:  # The Lagrangian's, since the penalties' own curvature is known.
         y = y + new.parts.multipliers @ (new.parts.gradients - old.parts.gradients)
-    dot, mass = field.ranks.dot, field.mass
-    change = dot(y, y / mass)
+    dot = field.ranks.dot
+
+    def size(slope: Array) -> float:
+        return dot(slope, slope / field.mass)
+
     # Rounding alone changes the derivative once the mesh is partitioned anew, on a restart.
-    real = change > 1e-24 * dot(new.own_dj, new.own_dj / mass)
-    if real and dot(s, y) > 1e-8 * np.sqrt(dot(s, mass * s) * change):
+    noise = 1e-24 * size(new.own_dj)
+    if mass is not None and pairs:
+        shift, learnt = bfgs(field, pairs, mass)
+        assert learnt is not None
+        foreseen = dot(s, shift * mass * s + learnt.times(s, field.ranks))
+        if foreseen > 0 and dot(s, y) < SOFTER * foreseen:
+            factor = max(dot(s, y) / foreseen, SOFTEST)
+            pairs = [(step, factor * rise) for step, rise in pairs if size(rise) > noise]
+    if size(y) > noise and dot(s, y) > 1e-8 * np.sqrt(dot(s, field.mass * s) * size(y)):
         return [*pairs, (s, y)][-memory:]
     return pairs
 
 
-def metric(field: PhaseField, point: Point) -> Array:
-    """The lumped mass, with more weight where a nonlinear constraint is sensitive.
+def metric(field: PhaseField, point: Point, gamma: float | None) -> Array:
+    """The lumped mass, with more weight where the nonlinear constraints are sensitive.
 
-    A stress bends where it is high, on a few nodes, which no multiple of the mass can model.
+    A compliance or a stress bends where it is high, on a few nodes, which no multiple of the mass
+    can model. Without such constraints j's own forces count, if there is a `gamma` to tell them
+    from the rounding that a perfect fit leaves.
     """
-    if not point.parts:
+    if parts := point.parts:
+        forces = np.abs(parts.multipliers) @ np.abs(parts.gradients)
+        total = field.ranks.sum(forces)
+        return field.mass + SENSITIVE * field.volume / total * forces if total else field.mass
+    total = field.ranks.sum(forces := np.abs(point.dj))
+    if gamma is None or total <= 1e-6 * gamma * field.length ** (field.dim - 1):
         return field.mass
-    forces = np.abs(point.parts.multipliers) @ np.abs(point.parts.gradients)
-    total = field.ranks.sum(forces)
-    return field.mass + SENSITIVE * field.volume / total * forces if total else field.mass
+    return (field.mass + SENSITIVE * field.volume / total * forces) / (1 + SENSITIVE)
 
 
 def curvature(

@@ -20,6 +20,8 @@ from .state import State
 SATURATED = 1.5
 #: A design tells of the law only if it leaves under this share of the blank design's j.
 EXPLAINED = 0.2
+#: The factor within which two fills must give the same k.
+AGREE = 1.5
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def blank_design(state: State, shapes: Shapes) -> tuple[str, float] | None:
 
 
 def saturations(state: State, merit: Merit, shapes: Shapes) -> list[Saturation] | None:
-    """The fields whose law saturates, at a solve or two each. None if this run cannot tell."""
+    """The fields whose law saturates, at up to three solves each. None if this run cannot tell."""
     if not (blank := blank_design(state, shapes)) or len(shapes.rhs) or not state.outline:
         return None
     (name, signal), point, field = blank, state.outline.point, shapes.field
@@ -60,11 +62,22 @@ def saturations(state: State, merit: Merit, shapes: Shapes) -> list[Saturation] 
         if field.ranks.max(np.abs(objects)) < 0.5:
             continue
         none = merit.value(point.w - objects) if field.count > 1 else signal
-        half = merit.value(point.w - objects / 2)
-        if none is not None and half is not None and point.j < min(half, EXPLAINED * none):
-            k = math.sqrt((none - point.j) / (half - point.j)) - 1
-            found += [Saturation(number, k, name == "full")] * (k > SATURATED)
+        if none is None or point.j >= EXPLAINED * none:
+            continue
+        k = _fitted(0.5, merit.value(point.w - objects / 2), none, point.j)
+        if k <= SATURATED:
+            continue
+        # Any j gives some k at one fill. Only a misfit under such a law gives it at another too.
+        again = _fitted(0.25, merit.value(point.w - 0.75 * objects), none, point.j)
+        found += [Saturation(number, k, name == "full")] * (1 / AGREE < again / k < AGREE)
     return found
+
+
+def _fitted(fill: float, j: float | None, none: float, whole: float) -> float:
+    """k, from j at this fill of the objects, without them and with them; 0 if no k gives that."""
+    if j is None or not whole < j < none:
+        return 0.0
+    return (1 - fill) / fill * (math.sqrt((none - whole) / (j - whole)) - 1)
 
 
 def _of_a_faint_field(

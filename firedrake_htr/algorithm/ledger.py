@@ -21,7 +21,7 @@ class Ledger:
             state.first_predicted = 0.0 - self._surrogate(state).value
 
     def enter(self, state: State, trial: Trial) -> Iteration:
-        step, point, size = trial.step, trial.point, self._model.size(trial.step)
+        step, point, size = trial.step, trial.point, self._model.size(state, trial.step)
         energy, gap = self._field.energy(point.w, state.eps), None
         if step.bound is not None:
             # The floor keeps the gap of a zero step with a bound of zero, to rounding, at zero.

@@ -14,12 +14,14 @@ from .view import View
 
 #: The share of its limit by which a constraint that counts as met may be exceeded.
 TOLERANCE = 5e-4
+#: The share of a binding limit that may go unused. Its multiplier is read off there.
+SPARE = 1e-4
 #: The excess, as a share of the limit, at which the penalty doubles a constraint's price.
 WIDTH = 0.1
 #: The highest price, in variations of j.
 DEAREST = 1e3
 #: The most that the penalties are stiffened: to use up a limit, and to meet it.
-STIFF, STIFFEST = 1e2, 1e6
+STIFF, STIFFEST = 1e3, 1e6
 
 
 class Functional(Protocol):
@@ -173,7 +175,7 @@ class Merit:
         """Stiffen the penalties at a point with no further step, if it is off a binding limit."""
         if not (parts := point.parts):
             return None
-        spare = (self.multipliers(point) > 0) & (parts.excess < -TOLERANCE * self.weights.size)
+        spare = (self.multipliers(point) > 0) & (parts.excess < -SPARE * self.weights.size)
         most = STIFFEST if self.unmet(point).any() else STIFF if spare.any() else 0
         if self.weights.tightness >= most:
             return None

@@ -6,16 +6,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.parallel import Array
+from ..algebra.parallel import Array, Team
 from ..geometry.cut import Cut
+from ..options import Options
 from ..records import Iteration
+from ..subproblems.interface import SubproblemSolver
 from .first_shape import first_shape, is_mixture, sharp
 from .homotopy import Homotopy
+from .ledger import Ledger
 from .marking import has_settled
+from .merit import Merit
+from .models import MODELS
 from .scalars import Scalars
 from .search import Search
 from .shape_stage import FIRST, ShapeStage
+from .shapes import Shapes
 from .state import Point, State
+from .trials import Trials
 
 #: How often a run goes back for a change of j. A callback that never stops must not hold it.
 RETURNS = 3
@@ -23,6 +30,21 @@ RETURNS = 3
 NARROW = 1.5
 #: The share of their size to which scalar controls are fitted: on the way, and at the end.
 ROUGH, EXACT = 0.02, 1e-5
+
+
+def method_for(
+    merit: Merit,
+    shapes: Shapes,
+    solver: SubproblemSolver,
+    options: Options,
+    team: Team,
+    provisional: bool,
+) -> Method:
+    field = shapes.field
+    merit.floor = options.gamma * field.length ** (field.dim - 1)
+    model = MODELS[options.model](field, shapes.feasible, solver, options)
+    trials = Trials(merit, model, team.agree)
+    return Method(Homotopy(trials, Ledger(trials)), ShapeStage(trials, shapes), provisional)
 
 
 class Method:
@@ -130,6 +152,7 @@ class Method:
         """The state that goes on from another γ's in a `Leg`'s way, with the latest records."""
         outline, options = finished.outline, self.options
         state = replace(finished, second_try=False, returns=0, changes=latest.changes, done=False)
+        state.first_gamma = None
         state.levels, state.history = list(latest.levels), list(latest.history)
         point = (outline or state).point
         if way == "start" or not outline or self.shapes.uniform(point.w):
@@ -155,7 +178,7 @@ class Method:
             return False
         new = self.merit.rescaled(new)
         state.point, state.pairs, state.rejected_j, state.misses = new, [], None, []
-        state.changes += 1
+        state.changes, state.blank_j = state.changes + 1, None
         if outline:
             outline.point, outline.rivals = new, {}
             outline.reach = FIRST if state.changes <= RETURNS else outline.reach

@@ -108,9 +108,19 @@ class LinearModel:
         """Whether to end this phase of the level at once. Algorithm 1 waits for the floor."""
         return False
 
+    def negligible(self, state: State) -> float:
+        """The gain that is not worth a further step."""
+        return 0.0
+
     def learnt(self, state: State, new: Point) -> Pairs:
         """The pairs after a step from the state's point to `new`."""
         return state.pairs
+
+    def metric(self, point: Point) -> Array:
+        """With finish="nodes", j's own forces have no part in it."""
+        return metric(
+            self.field, point, self.options.gamma if self.options.finish == "shape" else None
+        )
 
     def memory(self, state: State) -> int:
         room = max(MEMORY, STORED // self.field.unknowns)
@@ -138,17 +148,20 @@ class LinearModel:
         """The radius after this step was not taken."""
         return state.radius / 2
 
-    def size(self, step: Step) -> float:
+    def size(self, state: State, step: Step) -> float:
         """The step, in the measure that the radius bounds."""
         d = np.abs(step.d) if self.options.norm == "l1" else step.d**2
-        return self.field.ranks.dot(self.field.mass, d)
+        return self.field.ranks.dot(self._weights(state), d)
+
+    def _weights(self, state: State) -> Array:
+        return self.field.mass
 
 
 class CurvatureModel(LinearModel):
     """An L-BFGS model of j, minimised together with the exact energy."""
 
     def convex_step(self, state: State) -> Step:
-        mass = metric(self.field, state.point)
+        mass = self.metric(state.point)
         shift, low_rank = curvature(self.field, state.pairs, state.point, mass)
         problem = self.subproblem(state, state.radius)
         region = replace(problem.region, mass=mass)
@@ -165,7 +178,7 @@ class CurvatureModel(LinearModel):
         step = replace(step, value=problem.value(step.d))
         if not known:
             return step
-        return descend(problem, self.solver.convex, step, 30, 0.02, 0.02 * self._negligible(state))
+        return descend(problem, self.solver.convex, step, 30, 0.02, 0.02 * self.negligible(state))
 
     def _rough(
         self, state: State, problem: Subproblem, guess: Step | None, rtol: float
@@ -173,20 +186,26 @@ class CurvatureModel(LinearModel):
         """Before a shape stage, the levels need only find the layout."""
         if self.options.finish == "nodes":
             return None
-        return self.solver.rough(problem, guess, rtol, rtol * self._negligible(state))
+        return self.solver.rough(problem, guess, rtol, rtol * self.negligible(state))
 
     def exhausted(self, state: State, step: Step) -> bool:
-        return -step.value <= self._negligible(state)
+        return -step.value <= self.negligible(state)
 
     def learnt(self, state: State, new: Point) -> Pairs:
-        return remembered(self.field, state.pairs, state.point, new, self.memory(state))
+        mass = self.metric(state.point) if self.options.finish == "shape" else None
+        return remembered(self.field, state.pairs, state.point, new, self.memory(state), mass)
+
+    def _weights(self, state: State) -> Array:
+        return (
+            self.metric(state.point) if state.convex and not state.point.parts else self.field.mass
+        )
 
     def shrunk(self, state: State, step: Step) -> float:
         if self.exhausted(state, step):
             return 0.0
-        return min(state.radius, self.size(step)) / (4 if self.options.norm == "l2" else 2)
+        return min(state.radius, self.size(state, step)) / (4 if self.options.norm == "l2" else 2)
 
-    def _negligible(self, state: State) -> float:
+    def negligible(self, state: State) -> float:
         return self.options.tol / self.care(state) * self._cost(state)
 
 

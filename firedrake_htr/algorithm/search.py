@@ -11,7 +11,7 @@ import numpy as np
 from ..algebra.parallel import Array
 from ..geometry.cut import Cut
 from ..records import Iteration
-from .curvature import curvature, metric
+from .curvature import curvature
 from .moves import Moves
 from .shape_stage import LONGEST, ShapeStage
 from .slopes import CHECKS
@@ -58,7 +58,7 @@ class Search:
         # A merit whose weights adapt cannot compare two layouts.
         if point.parts or state.blocked or tried.count(False) >= MISSES or sum(tried) >= HITS:
             return None
-        mass = metric(field, point)
+        mass = self._stage.trials.model.metric(point)
         shift, low_rank = curvature(field, state.pairs, point, mass)
 
         def rise(s: Array) -> float:

@@ -15,7 +15,7 @@ from ..geometry.distance import LAYERS
 from ..geometry.exclusion import contest
 from ..subproblems.exchange import with_room
 from ..subproblems.interface import Region, Step, Subproblem, SubproblemSolver
-from .curvature import curvature, metric
+from .curvature import curvature
 from .shapes import Shapes
 from .state import Pairs, Point
 
@@ -36,8 +36,8 @@ class Move:
 class ShapeModel:
     """dj·s + ½ sᵀBs + price × perimeter, where s is the change of the design from `point`.
 
-    B is the BFGS matrix of the `pairs`. The fractions and the perimeter need no PDE solve, so
-    they are exact, and all that is learnt of j survives any change of φ.
+    B is the BFGS matrix of the `pairs` in the `metric`. The fractions and the perimeter need no
+    PDE solve, so they are exact, and all that is learnt of j survives any change of φ.
     """
 
     def __init__(
@@ -47,11 +47,12 @@ class ShapeModel:
         price: float,
         point: Point,
         pairs: Pairs,
+        metric: Array,
         multipliers: Array,
     ) -> None:
         self.shapes, self.solver, self.price, self.point = shapes, solver, price, point
         self.field, self.multipliers = shapes.field, multipliers
-        self.metric = metric(self.field, point)
+        self.metric = metric
         self.shift, self.low_rank = curvature(self.field, pairs, point, self.metric)
 
     def minimise(self, cut: Cut, reach: float, negligible: float) -> Move:

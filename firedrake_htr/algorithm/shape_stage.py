@@ -10,6 +10,7 @@ from ..algebra.parallel import Array
 from ..geometry.cut import Cut
 from ..geometry.phase_field import C0
 from ..records import Iteration
+from .plateau import is_in_doubt, is_plateau
 from .rounding import Rounding
 from .shape_model import Move, ShapeModel
 from .shapes import Shapes
@@ -60,8 +61,9 @@ class ShapeStage:
         outcome, actual, trial = "stationary", None, self.shapes.cut(move.phi)
         # A stiff j's present forces are no measure of those that will remain.
         foreseen = old.own_dj if old.parts else move.slope
-        if predicted > min(self.negligible(state, cut, dj) for dj in (old.own_dj, foreseen)):
-            outcome, actual = self._test(state, cut, trial, predicted)
+        negligible = min(self.negligible(state, cut, dj) for dj in (old.own_dj, foreseen))
+        if predicted > negligible or is_in_doubt(state, self.options, predicted, negligible):
+            outcome, actual = self._test(state, cut, trial, predicted, negligible)
         if outcome == "accepted":
             assert actual is not None
             outline.phi, outline.point, cut = trial.phi, state.point, trial
@@ -102,19 +104,22 @@ class ShapeStage:
 
     def _move(self, state: State, cut: Cut, price: float, reach: float, multipliers: Array) -> Move:
         solver, point = self.trials.model.solver, state.point
-        model = ShapeModel(self.shapes, solver, price, point, state.pairs, multipliers)
+        metric = self.trials.model.metric(point)
+        model = ShapeModel(self.shapes, solver, price, point, state.pairs, metric, multipliers)
         negligible = self.negligible(state, cut, point.own_dj)
         return self.trials.agree(model.minimise(cut, reach, negligible))
 
     def _test(
-        self, state: State, cut: Cut, trial: Cut, predicted: float
+        self, state: State, cut: Cut, trial: Cut, predicted: float, negligible: float
     ) -> tuple[str, float | None]:
         """The outcome and the actual reduction. An accepted trial becomes the state's point."""
         old, w = state.point, self.shapes.design(trial)
         j = self.j.value(w)
         if j is None:
-            return "failed", None
+            return "failed" if predicted > negligible else "stationary", None
         actual = old.j - j + self.price * (cut.perimeter - trial.perimeter)
+        if predicted <= negligible and not is_plateau(predicted, actual, negligible):
+            return "stationary", actual
         if not actual >= self.options.rho * predicted:
             self.trials.slopes.see(state, old, w, j)
             return "rejected", actual

@@ -137,6 +137,10 @@ class State:
     #: How often a callback has changed j, and how often the run went back for that.
     changes: int = 0
     returns: int = 0
+    #: The γ that the run began with, as long as the default follows the design's worth, and the
+    #: lesser j of the empty and the full design once that has asked for it.
+    first_gamma: float | None = None
+    blank_j: float | None = None
     #: For `SlopeCheck`: j's miss of its tangent and the step's length at the latest rejections,
     #: the accepted steps at odds with their tangents, the tests made, and a wrong slope over j's.
     misses: list[list[float]] = field(default_factory=list)
@@ -182,6 +186,7 @@ class State:
             self,
             point=Point(carry(self.point.w), self.point.j, derivative(self.point.dj)),
             step=None,
+            first_gamma=None,
             outline=self.outline and replace(self.outline, phi=carry(self.outline.phi)),
             first_design=None if self.first_design is None else carry(self.first_design),
             rejected_j=None,

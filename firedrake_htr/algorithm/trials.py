@@ -10,6 +10,7 @@ from typing import Any
 from ..subproblems.interface import Step
 from .merit import Merit
 from .models import LinearModel
+from .plateau import is_in_doubt, is_plateau
 from .slopes import SlopeCheck
 from .state import Point, State
 
@@ -39,7 +40,7 @@ class Trials:
         """Solve the subproblem, unless the step just rejected solves it too."""
         last, model = state.step, self.model
         shrunk = state.rejected_j is not None and state.radius < model.options.delta0
-        if last and shrunk and model.size(last) <= state.radius:
+        if last and shrunk and model.size(state, last) <= state.radius:
             return last
         solve = model.convex_step if state.convex else model.nonconvex_step
         state.step, state.rejected_j = self.agree(solve(state)), None
@@ -48,17 +49,26 @@ class Trials:
     def test(self, state: State, step: Step) -> Trial:
         """Solve the PDE at the end of the step, and let the model learn from a step that passes."""
         old, model, options = state.point, self.model, self.model.options
-        if model.exhausted(state, step) or model.size(step) <= 1e-24 * options.delta0:
+        predicted, small = -step.value, model.exhausted(state, step)
+        untried = state.rejected_j is None
+        doubted = (
+            small and untried and is_in_doubt(state, options, predicted, model.negligible(state))
+        )
+        if (small and not doubted) or model.size(state, step) <= 1e-24 * options.delta0:
             return Trial(step, "stationary", None, old)
         w = model.feasible.moved(old.w, step.d)
-        j = self.j.value(w) if state.rejected_j is None else state.rejected_j
+        j = self.j.value(w) if untried else state.rejected_j
+        if j is None and doubted:
+            return Trial(step, "stationary", None, old)
         if j is None or math.isnan(j):
             state.rejected_j = math.nan
             return Trial(step, "failed", None, old)
         energies = model.field.energy(old.w, state.eps) - model.field.energy(w, state.eps)
-        actual, predicted = old.j - j + model.gamma(state) * energies, -step.value
+        actual = old.j - j + model.gamma(state) * energies
+        if doubted and not is_plateau(predicted, actual, model.negligible(state)):
+            return Trial(step, "stationary", actual, old)
         if not (actual >= options.rho * predicted and actual > state.kappa * state.floor):
-            if state.rejected_j is None:
+            if untried:
                 self.slopes.see(state, old, w, j)
             state.rejected_j = j
             return Trial(step, "rejected", actual, old)

@@ -29,6 +29,8 @@ SCALARS = (
     "second_try",
     "changes",
     "returns",
+    "first_gamma",
+    "blank_j",
     "misses",
     "doubts",
     "slope_checks",

@@ -12,15 +12,10 @@ from firedrake import FunctionSpace
 
 from ..algebra.parallel import Array, Team, end_together
 from ..algorithm.feasible import FeasibleSet
-from ..algorithm.homotopy import Homotopy
-from ..algorithm.ledger import Ledger
 from ..algorithm.merit import Merit
-from ..algorithm.method import Method
-from ..algorithm.models import MODELS
-from ..algorithm.shape_stage import ShapeStage
+from ..algorithm.method import method_for
 from ..algorithm.shapes import Shapes
 from ..algorithm.state import Fit
-from ..algorithm.trials import Trials
 from ..algorithm.view import CellView, View
 from ..geometry.cell_means import CellMeans
 from ..geometry.cells import Cells
@@ -37,7 +32,7 @@ from .driver import Run
 from .posed import Posed, posed, team_of
 from .resume import identity, resumed
 from .rung import Handover, Rung, keep_changes
-from .start import Unsolvable, first_point, needs_guard
+from .start import Unsolvable, first_point, is_a_measure, needs_guard
 
 
 def assemble_run(
@@ -102,6 +97,8 @@ def assemble_run(
     state = saved.state if saved else loop.homotopy.start(merit.rescaled(point))
     if not saved:
         state.guarded = needs_guard(merit, state.point, options)
+        if given.gamma is None and options.finish == "shape" and not is_a_measure(j):
+            state.first_gamma = options.gamma
     if handover and not loop.take_over(state):
         raise Unsolvable(f"at the design on the next mesh, {j.failure}")
     run = Run(
@@ -126,21 +123,6 @@ def assemble_run(
     elif stale:
         run.renew()
     return run
-
-
-def method_for(
-    merit: Merit,
-    shapes: Shapes,
-    solver: SubproblemSolver,
-    options: Options,
-    team: Team,
-    provisional: bool,
-) -> Method:
-    field = shapes.field
-    merit.floor = options.gamma * field.length ** (field.dim - 1)
-    model = MODELS[options.model](field, shapes.feasible, solver, options)
-    trials = Trials(merit, model, team.agree)
-    return Method(Homotopy(trials, Ledger(trials)), ShapeStage(trials, shapes), provisional)
 
 
 def _view(task: Posed, given: Options, h: float | None, resources: ExitStack) -> View:
@@ -185,7 +167,7 @@ def _recorder(
         "scale": j.factor,
         "identity": identity(j, scalars),
         "nonlinear": [a.tolist() for a in (nonlinear.limits, nonlinear.signs, nonlinear.equality)],
-        "ladder": rung and {**rung.plan, "depth": rung.depth},
+        "ladder": rung and {**rung.plan, "depth": rung.depth, "h": feasible.field.h},
     }
     with j.team.together():
         mesh = rung.mesh if rung and rung.depth else None

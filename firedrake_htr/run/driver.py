@@ -13,8 +13,9 @@ import numpy as np
 from ..algebra.parallel import Array, Team
 from ..algorithm.feasible import FeasibleSet
 from ..algorithm.law import Saturation, saturations
-from ..algorithm.method import Method
+from ..algorithm.method import Method, method_for
 from ..algorithm.state import Point, State
+from ..algorithm.worth import gamma_for
 from ..options import Options
 from ..output.encoding import Saved
 from ..output.progress import Progress
@@ -72,11 +73,23 @@ class Run:
             before = self.j.counts["forward"], len(state.levels), state.stage
             iteration = self.loop.iterate(state)
             self.progress.row(iteration)
+            if len(state.levels) > iteration.level and iteration.stage == "homotopy":
+                self._follow_the_worth()
             if before != (self.j.counts["forward"], len(state.levels), state.stage):
                 self.store(iteration.number if iteration.accepted else None)
             stop = listening and self._wants_to_stop(callback, iteration)
             self.team.check_interrupt()
         return stop
+
+    def _follow_the_worth(self) -> None:
+        loop, old = self.loop, self.options.gamma
+        gamma = self.team.agree(gamma_for(self.state, loop.merit, loop.shapes, old))
+        if gamma != old:
+            self.progress.say(f"Going on with gamma = {gamma:.4g}, for what the design is worth.")
+            self.options = replace(self.options, gamma=gamma)
+            self.loop = method_for(
+                loop.merit, loop.shapes, self.solver, self.options, self.team, loop.provisional
+            )
 
     def conclude(self, stopped: bool, callback: Callback | None) -> Result:
         """The result. The tape is left at the design."""

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import itertools
-import math
 import time
 from dataclasses import replace
 
 from pyadjoint.enlisting import Enlist
 
 from ..algorithm.choice import Itinerary, Leg, Waypoint
+from ..algorithm.method import method_for
+from ..algorithm.worth import blank_j
 from ..output.encoding import Saved
 from ..records import Status
 from ..result import Result
-from .assembly import method_for
 from .driver import Callback, Run
 from .resume import resumed
 
@@ -53,23 +53,13 @@ class Path:
         run, options = self._run, self._run.options
         if self._itinerary is None:
             given = options.path if isinstance(options.path, list) else None
-            self._itinerary = Itinerary(given, options.noise, self._signal())
+            signal = blank_j(run.state, run.loop.merit, run.loop.shapes)
+            self._itinerary = Itinerary(given, options.noise, signal)
         cut, point = run.loop.shapes.cut_of(run.state)
         blank = bool(run.loop.shapes.uniform(point.w))
         if self._itinerary.note(Waypoint(options.gamma, point.own_j, cut.perimeter, blank)):
             self._found[options.gamma] = result, run.saved()
         return self._itinerary
-
-    def _signal(self) -> float:
-        """The lesser j of the empty and the full design, whatever the constraints say of them."""
-        loop, outline, values = self._run.loop, self._run.state.outline, []
-        feasible = loop.shapes.feasible
-        for name, w in (("empty", feasible.lower), ("full", feasible.upper)):
-            if outline and name in outline.rivals:
-                values.append(outline.rivals[name][0])
-            elif not feasible.overlaps(w) and (point := loop.merit.measured(w, None)):
-                values.append(point.own_j)
-        return min(values, default=math.inf)
 
     def _result(self, last: Result) -> Result:
         """The chosen point's, with the whole path's records and the last run's ending."""

@@ -50,9 +50,14 @@ def first_point(task: Posed, merit: Merit, w: Array, options: Options) -> tuple[
             "A power of w is flat at 0: start from a grey design, such as the volume fraction.",
             stacklevel=2,
         )
-    factor = EXPLICIT if len(j.parameters.members) > 1 and j.is_explicit else 1.0
+    factor = EXPLICIT if is_a_measure(j) else 1.0
     own = Point(w, point.own_j, point.own_dj)
     return point, options.scaled(field.volume, field.dim, lambda: factor * _variation(j, view, own))
+
+
+def is_a_measure(j: Objective) -> bool:
+    """Whether j takes no solve and a limit does. It is then worth the same at every design."""
+    return len(j.parameters.members) > 1 and j.is_explicit
 
 
 def needs_guard(merit: Merit, start: Point, options: Options) -> bool:

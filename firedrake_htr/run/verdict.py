@@ -59,7 +59,11 @@ def verdict(
     if trivial := _trivial(state, shapes, options, findings.blind):
         return Status.TRIVIAL, trivial
     last = "the shape" if state.outline else f"the last level, eps = {state.eps:.3g},"
-    notes = [_mixture_note(state, shapes.feasible), *laws, *_shape_notes(state, shapes, options)]
+    notes = [
+        _mixture_note(state, shapes, task.j.sense),
+        *laws,
+        *_shape_notes(state, shapes, options),
+    ]
     notes += [_gamma_note(state, shapes, options)] * findings.gamma_is_default
     return Status.CONVERGED, ". ".join([f"{last} has no further step", *filter(None, notes)])
 
@@ -94,7 +98,7 @@ def _unfinished(
         remedy = (
             "Lower eps_min or leave it out, or raise gamma."
             if options.eps_min
-            else "Raise gamma, penalise the interpolation, or loosen the constraints."
+            else "Raise gamma, loosen the constraints, or penalise a material law that is linear."
         )
         return Status.GREY, (
             f"{grey:.1%} of the nodes are still grey at eps = {state.eps:.3g}. {remedy}"
@@ -185,20 +189,21 @@ def _law_note(law: Saturation, fields: int) -> str:
         float(f"{2 * law.k:.2g}"),
         f" of field {law.field + 1}" * (fields > 1 and law.field >= 0),
     )
-    change = f"{p:g} * w / (1 + {p - 1:g} * w)" if law.inverted else f"w / ({p:g} - {p - 1:g} * w)"
+    # Either keeps 0 and 1 where they are, and has no part that could be taken for the whole.
+    change = f"w / (w + (1 - w) / {p:g})" if law.inverted else f"w / (w + {p:g} * (1 - w))"
     return (
         f"Grey acts as {'void' if law.inverted else 'solid'}, so objects come out too small: half "
-        f"a fill has {law.k / (1 + law.k):.0%} of the effect. In the material law{where}, write "
-        f"{change} in place of w"
+        f"a fill has {law.k / (1 + law.k):.0%} of the effect. If j is a misfit, then in the "
+        f"material law{where}, write {change} in place of w"
     )
 
 
 def _gamma_note(state: State, shapes: Shapes, options: Options) -> str:
-    """The default suits a j that stays large."""
+    """The default suits a j that stays large. A path's next value may be nearer to the mark."""
     (cut, point), blank = shapes.cut_of(state), blank_design(state, shapes)
     if not blank or point.own_j > EXPLAINED * blank[1]:
         return ""
-    if Waypoint(options.gamma, point.own_j, cut.perimeter).balance(blank[1]) < STRIDE:
+    if Waypoint(options.gamma, point.own_j, cut.perimeter).balance(blank[1]) < STRIDE**0.5:
         return ""
     return "If j is a misfit, the default gamma is too large for it: set path=True to choose one"
 
@@ -209,15 +214,31 @@ def _beaten(state: State, shapes: Shapes, options: Options, rival: str) -> bool:
     return state.outline.rivals[rival][1] <= point.own_j + options.gamma * C0 * cut.perimeter
 
 
-def _mixture_note(state: State, feasible: FeasibleSet) -> str:
+def _mixture_note(state: State, shapes: Shapes, sense: float) -> str:
     """A design that turned binary only far below the mesh's scale was forced, and may be poor."""
+    feasible, point = shapes.feasible, shapes.cut_of(state)[1]
     sharp = [
         level for level in state.latest_levels() if level.eps <= feasible.field.sharp_everywhere
     ]
     grey = feasible.greyness(sharp[0].last_design.dat.data_ro.ravel()) if sharp else 0.0
     if grey <= MIXTURE:
         return ""
-    return (
-        f"But j prefers a mixture: {grey:.0%} of the nodes were still grey when eps fell below "
-        "the mesh's scale. Penalise the interpolation (w**3, say) or raise gamma"
-    )
+    symptom = f"{grey:.0%} of the nodes were still grey when eps fell below the mesh's scale"
+    number = next(k for k, level in enumerate(state.levels) if level is sharp[0])
+    mixed = sense * [record.j for record in state.history if record.level == number][-1]
+    if point.own_j < mixed:
+        return (
+            f"But {symptom}, though the crisp design is better, so its layout arose late: try "
+            "a start with the layout that you expect, and a smaller eps0"
+        )
+    remedy = "Raise gamma"
+    if not _is_penalised(feasible, point):
+        remedy = "If the material law is linear, penalise it (w**3, say); or raise gamma"
+    return f"But j prefers a mixture: {symptom}. {remedy}"
+
+
+def _is_penalised(feasible: FeasibleSet, point: Point) -> bool:
+    """Whether j is flat in the void, as it is under a power of w."""
+    ranks, slopes = feasible.field.ranks, np.abs(point.own_dj) / feasible.field.mass
+    void = (point.w == feasible.lower) & (feasible.lower < feasible.upper)
+    return ranks.count(void & (slopes <= 1e-12 * ranks.max(slopes))) > 0.1 * ranks.count(void)
