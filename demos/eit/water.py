@@ -7,7 +7,7 @@ from .files import BadData, other_order
 from .instrument import Instrument
 from .tank import Tank, disc
 
-#: The share of its readings that the calibrated model may miss. It misses 0.3% of the challenge's.
+#: The share of its readings that the calibrated model may miss. It misses 1.4% of the challenge's.
 LARGEST_MISS = 0.05
 
 

@@ -118,9 +118,8 @@ class LinearModel:
 
     def metric(self, point: Point) -> Array:
         """With finish="nodes", j's own forces have no part in it."""
-        return metric(
-            self.field, point, self.options.gamma if self.options.finish == "shape" else None
-        )
+        gamma = self.options.gamma if self.options.finish == "shape" else None
+        return metric(self.field, point, gamma)
 
     def memory(self, state: State) -> int:
         room = max(MEMORY, STORED // self.field.unknowns)
@@ -196,9 +195,8 @@ class CurvatureModel(LinearModel):
         return remembered(self.field, state.pairs, state.point, new, self.memory(state), mass)
 
     def _weights(self, state: State) -> Array:
-        return (
-            self.metric(state.point) if state.convex and not state.point.parts else self.field.mass
-        )
+        weighted = state.convex and not state.point.parts
+        return self.metric(state.point) if weighted else self.field.mass
 
     def shrunk(self, state: State, step: Step) -> float:
         if self.exhausted(state, step):

@@ -50,10 +50,8 @@ class Trials:
         """Solve the PDE at the end of the step, and let the model learn from a step that passes."""
         old, model, options = state.point, self.model, self.model.options
         predicted, small = -step.value, model.exhausted(state, step)
-        untried = state.rejected_j is None
-        doubted = (
-            small and untried and is_in_doubt(state, options, predicted, model.negligible(state))
-        )
+        untried, negligible = state.rejected_j is None, model.negligible(state)
+        doubted = small and untried and is_in_doubt(state, options, predicted, negligible)
         if (small and not doubted) or model.size(state, step) <= 1e-24 * options.delta0:
             return Trial(step, "stationary", None, old)
         w = model.feasible.moved(old.w, step.d)
@@ -65,7 +63,7 @@ class Trials:
             return Trial(step, "failed", None, old)
         energies = model.field.energy(old.w, state.eps) - model.field.energy(w, state.eps)
         actual = old.j - j + model.gamma(state) * energies
-        if doubted and not is_plateau(predicted, actual, model.negligible(state)):
+        if doubted and not is_plateau(predicted, actual, negligible):
             return Trial(step, "stationary", actual, old)
         if not (actual >= options.rho * predicted and actual > state.kappa * state.floor):
             if untried:

@@ -14,7 +14,7 @@ import scipy.optimize
 
 from ..algebra.parallel import Array, Indices
 from .conforming import Complex, divided, rim, sides
-from .level_set import determinants, gradients
+from .level_set import determinants, gradients, measures
 
 #: The least share of an edge on either side of the first cut.
 MARGIN = 0.25
@@ -29,6 +29,12 @@ def fitted(whole: Complex, interface_marker: int) -> Complex:
     mesh, edges = divided(whole, MARGIN)
     if len(edges):
         mesh = replace(mesh, points=_relaxed(whole, mesh, edges))
+    before, after = (measures(each.points[each.cells]).sum() for each in (whole, mesh))
+    if abs(after - before) > 1e-3 * before:
+        raise ValueError(
+            f"The fitted mesh has a volume of {after:.6g}, and the domain {before:.6g}, so some of "
+            "its cells are turned over. Check the mesh for flat or overlapping cells."
+        )
     facets = sides(mesh.inside, mesh.dim)
     interface = facets[(mesh.phi[facets] == 0).all(axis=1)]
     return replace(mesh, marked={**mesh.marked, interface_marker: interface})

@@ -99,6 +99,8 @@ def assemble_run(
         state.guarded = needs_guard(merit, state.point, options)
         if given.gamma is None and options.finish == "shape" and not is_a_measure(j):
             state.first_gamma = options.gamma
+    elif given.gamma:  # The script now names the value that its checkpoint had reached.
+        state.first_gamma = None
     if handover and not loop.take_over(state):
         raise Unsolvable(f"at the design on the next mesh, {j.failure}")
     run = Run(
