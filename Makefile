@@ -3,7 +3,7 @@ WITH := scripts/with-firedrake
 TESTING := gurobi,paraview,demos,test
 NOTEBOOKS := demos/elliptic.py demos/lens.py demos/own_pde.py demos/tomography.py
 
-.PHONY: demo test lint lens lens-small study benchmarks notebooks
+.PHONY: demo test lint docs lens lens-small study benchmarks notebooks
 
 demo:
 	@$(WITH) gurobi python demos/elliptic.py
@@ -16,6 +16,10 @@ lint:
 	$(WITH) $(TESTING) python -m ruff check .
 	$(WITH) $(TESTING) python -m ruff format --check .
 	$(WITH) $(TESTING) python -m mypy
+
+docs:
+	$(WITH) docs python -m sphinx -q -E -W --keep-going docs build/docs
+	@echo "The manual is in build/docs/index.html."
 
 lens:
 	@$(WITH) "" python -m benchmarks lens

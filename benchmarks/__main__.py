@@ -35,6 +35,7 @@ BENCHMARKS = {
     "study": "study.main",
     "largest": "scaling.largest",
     "kills": "kills.main",
+    "pictures": "pictures.main",
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

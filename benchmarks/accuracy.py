@@ -7,11 +7,12 @@ import numpy as np
 from firedrake.adjoint import Control, ReducedFunctional, set_working_tape
 
 from firedrake_htr import C0
-from firedrake_htr.algorithm.shapes import Shapes
-from firedrake_htr.algorithm.stationarity import shape_stationarity
+from firedrake_htr.design.shapes import Shapes
 from firedrake_htr.geometry.cells import Cells
 from firedrake_htr.geometry.level_set import clip, measures, simplices
 from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.objective.stationarity import shape_stationarity
+from firedrake_htr.objective.terms import Perimeter
 from firedrake_htr.problems import source_control
 from firedrake_htr.tape.recording import own_tape
 
@@ -41,7 +42,8 @@ def wrong_disc(problem, radius):
         cut = shapes.cut(radius - np.linalg.norm(cells.coordinates - 1, axis=1))
         with set_working_tape(problem.rf.tape):
             problem.rf(field.function(cut.fractions))
-            return shape_stationarity(shapes, cut, problem.rf.derivative().dat.data_ro, gamma)[0]
+            dj = problem.rf.derivative().dat.data_ro
+        return shape_stationarity(shapes, cut, dj, Perimeter(gamma * C0), gamma)[0]
 
 
 def mean_distance(level_set, centre, radius):

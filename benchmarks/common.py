@@ -13,7 +13,7 @@ from firedrake import Function
 from pyadjoint import MinimizationProblem
 
 from firedrake_htr import HomotopyTrustRegionSolver
-from firedrake_htr.algorithm.feasible import FeasibleSet
+from firedrake_htr.design.feasible import FeasibleSet
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"

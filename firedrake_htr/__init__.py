@@ -18,6 +18,8 @@ from .shape import Shape
 from .solver import HomotopyTrustRegionSolver
 from .solver import homotopy_tr as _homotopy_tr
 
+__version__ = "0.3.0"
+
 __all__ = [
     "C0",
     "AtLeast",

@@ -10,10 +10,10 @@ from typing import Any
 from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
 
-from .run.building import Builder
 from .run.driver import Callback
-from .run.ladder import Ladder
-from .run.posed import checked_options
+from .run.problem import checked_options
+from .studies.building import Builder
+from .studies.refinement import AdaptiveRun
 
 
 def minimize_adaptive(
@@ -31,7 +31,7 @@ def minimize_adaptive(
             MinimizationProblem or MaximizationProblem. It is recorded on a tape of its own.
         mesh: the coarsest mesh. It is left as it is.
         refinements: how often the size of the cells may be halved.
-        options: those of docs/options.md.
+        options: those of :doc:`/options`.
         callback: called with each `Iteration`, as by `minimize`.
         uniform: refine everywhere, and not only near the boundary.
 
@@ -61,6 +61,6 @@ def minimize_adaptive(
             'result.parameters["gamma"] here.'
         )
     with stop_annotating():
-        ladder = Ladder(Builder(build), mesh, int(refinements), bool(uniform), given)
-        with closing(ladder):
-            return ladder.climb(callback).design
+        study = AdaptiveRun(Builder(build), mesh, int(refinements), bool(uniform), given)
+        with closing(study):
+            return study.solve(callback).design

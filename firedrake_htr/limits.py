@@ -34,6 +34,7 @@ class Limit(InequalityConstraint):
 
     @property
     def limit(self) -> float:
+        """The number that the functional is held to."""
         return self._limit
 
     def function(self, m: Any) -> list[float]:

@@ -226,6 +226,11 @@ class Options:
         kappa0 = 1e-6 * gamma / length if self.kappa0 is None else self.kappa0
         return replace(self, gamma=gamma, kappa0=kappa0)
 
+    @property
+    def hands_over_at_the_mesh_scale(self) -> bool:
+        """Whether the shape stage begins once the mesh no longer resolves ε, and not at the end."""
+        return self.finish == "shape" and not (self.eps_min or self.stop_when_idle)
+
     def prices(self, fields: int) -> list[float]:
         """Each binary field's factor on γ."""
         if self.gamma_factors and len(self.gamma_factors) != fields:

@@ -63,6 +63,7 @@ class Iteration:
 
     @property
     def accepted(self) -> bool:
+        """Whether the step was taken."""
         return self.outcome == "accepted"
 
 

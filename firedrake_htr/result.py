@@ -26,7 +26,10 @@ COARSE = 0.1
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """A design and the evidence for it; docs/results.md explains each field."""
+    """A design and the evidence for it. It prints as a summary, and is a table in Jupyter.
+
+    :doc:`/results` explains each field.
+    """
 
     #: A Function, or a list of them for several controls.
     design: Any = field(metadata=DESIGN)
@@ -59,6 +62,7 @@ class Result:
 
     @property
     def success(self) -> bool:
+        """Whether the status is `converged`."""
         return self.status is Status.CONVERGED
 
     def write_json(self, path: str | os.PathLike[str]) -> None:

@@ -29,7 +29,11 @@ FORMATS = {".stl": (2, 3), ".msh": (1, 2, 3), ".svg": (2,), ".dxf": (2,)}
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """The set {level_set > 0}; docs/shapes.md explains each field. Call it on every rank."""
+    """The part to build: the set in which `level_set` is positive.
+
+    Its boundary passes through the cells, and does not follow their sides. Call its methods on
+    every rank. :doc:`/shapes` explains each field.
+    """
 
     level_set: Function = field(repr=False, metadata=DESIGN)
     j: float

@@ -15,11 +15,13 @@ from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
 from .options import Options
 from .result import Result
-from .run.assembly import assemble_run
 from .run.bounds import pairs_of_minimize
 from .run.driver import Callback
-from .run.path import Path
-from .run.posed import checked_options, controls_of
+from .run.problem import checked_options, controls_of
+from .run.recorder import Recorder
+from .run.setup import Setup
+from .run.start import open_run
+from .studies.gamma_path import GammaPath
 from .tape.constraints import constraint_list
 from .tape.controls import Controls
 from .tape.objective import unread_scale, unwrapped
@@ -30,8 +32,8 @@ class HomotopyTrustRegionSolver(OptimizationSolver):
 
     Args:
         problem: a MinimizationProblem or MaximizationProblem of j alone, with the controls,
-            bounds and constraints of docs/problems.md.
-        parameters: the options of docs/options.md. None is required.
+            bounds and constraints of :doc:`/problems`.
+        parameters: the options of :doc:`/options`. None is required.
         callback: called on every rank with each `Iteration`. Returning True, or raising
             StopIteration, on any rank ends the run.
 
@@ -105,14 +107,15 @@ def _optimise(
     """Run to the end. `keep` gets the result, also when an exception ends the run."""
     options = _checked(problem, parameters, callback)
     with stop_annotating(), ExitStack() as resources:
-        run = assemble_run(problem, options, scale, resources)
-        whole = Path(run) if run.options.path else run
-        with run.team.deferring_interrupts():
+        setup = Setup(problem, options, resources, scale)
+        run = open_run(setup, Recorder.of(setup))
+        whole = GammaPath(run) if setup.given.path else run
+        with setup.team.deferring_interrupts():
             try:
-                result = whole.follow(callback)
+                result = whole.solve(callback)
                 keep(result)
             except BaseException as error:
-                if run.team.shares(error):
+                if setup.team.shares(error):
                     keep(whole.interrupted(error))
                 raise
     run.announce(result)

@@ -1,5 +1,7 @@
 """Small problems, written as a user would, most with an answer known on paper."""
 
+import re
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,6 +13,8 @@ from pyadjoint import AdjFloat, Block
 
 from firedrake_htr import HomotopyTrustRegionSolver
 
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
 QUIET = {"verbose": False, "subproblem_solver": "petsc"}
 
 
@@ -154,3 +158,8 @@ def mismatch(a, b):
         )
         tables.append(table[np.lexsort(table[:, :-1].T), -1])
     return np.abs(tables[0] - tables[1]).max()
+
+
+def code_of(page):
+    """The Python blocks of a page of the manual, as one script."""
+    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))

@@ -78,6 +78,11 @@ class LowRank:
     vectors: Array
     weights: Array
 
+    @classmethod
+    def sum(cls, parts: list[LowRank]) -> LowRank:
+        vectors, weights = [part.vectors for part in parts], [part.weights for part in parts]
+        return parts[0] if len(parts) == 1 else cls(np.vstack(vectors), np.concatenate(weights))
+
     def within(self, nodes: Mask) -> LowRank:
         return LowRank(self.vectors[:, nodes], self.weights)
 

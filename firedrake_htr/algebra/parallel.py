@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -22,6 +22,10 @@ from petsc4py import PETSc
 Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+#: In a saved state, these mark the vectors that a checkpoint stores by node and that a refinement
+#: carries to the next mesh: a function's values, and assembled derivatives. Several may be rows.
+Nodal = Annotated[Array, "nodal"]
+Assembled = Annotated[Array, "assembled"]
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
 

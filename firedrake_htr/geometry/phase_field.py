@@ -116,6 +116,10 @@ class PhaseField:
         """Whether an interface of this width can move freely, or is pinned to the nodes."""
         return eps >= 0.6 * self.h
 
+    def is_narrow(self, eps: float) -> bool:
+        """Whether an interface of this width is down to about a cell."""
+        return eps < 1.5 * self.h
+
     def energy(self, w: Array, eps: float) -> float:
         """E_ε(w), integrated exactly. A lumped well would vanish on every binary vector."""
         return self.ranks.dot(w, 0.5 * eps * (self.K @ w) + self.M @ (1 - w) / eps)

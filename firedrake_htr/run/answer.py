@@ -1,30 +1,32 @@
-"""The design that a run hands back, in the user's own space."""
+"""The design that a run hands back, as a point in the user's own space."""
 
 from __future__ import annotations
 
-from ..algorithm.method import Method
-from ..algorithm.rounding import Rounding
-from ..algorithm.state import Point, State
+from dataclasses import replace
+
+from ..objective.point import Point
+from ..stages.rounding import Rounding, rounded
+from .sequence import Sequence
 from .verdict import is_grey
 
 
-def as_it_stands(state: State, loop: Method) -> Point:
+def as_it_stands(stages: Sequence, point: Point | None = None) -> Point:
     """It takes no solve. Only its design and its values count, and not its derivatives."""
-    point = state.point
-    return Point(loop.merit.view.fields(point.w), point.j, point.dj, point.parts)
+    point = point or stages.point
+    return replace(point, w=stages.merit.control_map.fields(point.w))
 
 
-def finished(state: State, loop: Method) -> Point | None:
+def finished(stages: Sequence) -> Point | None:
     """As binary as the run has got, with the tape evaluated there. None if that solve fails."""
-    merit, shapes = loop.merit, loop.shapes
-    if state.outline and not state.done:  # The checkpoint keeps the shape, to go on from.
-        loop.hold_scalars(state)
-        state.point = loop.shape_stage.nodes(state.outline) or state.point
-    answer: Point | None = as_it_stands(state, loop)
-    crisp = state.outline or (state.done and not is_grey(shapes.feasible, state.point.w, state.eps))
-    if merit.view.cellwise and crisp:
-        cut, shape = shapes.cut_of(state)
-        phi = cut.phi if state.outline else 2 * shapes.field.sizes * cut.phi
-        answer = Rounding(merit, shapes, phi, shape, loop.homotopy.trials.agree).design()
-    solved = answer and merit.direct(state.point.w).value(answer.w) is not None
+    merit, shape, point = stages.merit, stages.shape, stages.point
+    if shape and not stages.finished:
+        merit.control_map.hold_scalars(point.w)
+        point = rounded(shape) or point
+    answer: Point | None = as_it_stands(stages, point)
+    if merit.control_map.cellwise:
+        eps = stages.homotopy.state.eps
+        if shape or (stages.finished and not is_grey(stages.shapes.feasible, point.w, eps)):
+            phi = stages.cut().phi * (1 if shape else 2 * stages.field.sizes)
+            answer = Rounding(stages.work, phi, stages.unrounded).design()
+    solved = answer and merit.in_user_space(point.w).value(answer.w) is not None
     return answer if solved else None

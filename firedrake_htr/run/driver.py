@@ -1,170 +1,166 @@
-"""Drives a run that has been set up, and tells its listeners."""
+"""The loop of a run, with what happens between its iterations, and its result."""
 
 from __future__ import annotations
 
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from ..algebra.parallel import Array, Team
-from ..algorithm.feasible import FeasibleSet
-from ..algorithm.law import Saturation, saturations
-from ..algorithm.method import Method, method_for
-from ..algorithm.state import Point, State
-from ..algorithm.worth import gamma_for
-from ..options import Options
-from ..output.encoding import Saved
-from ..output.progress import Progress
-from ..output.recorder import Recorder
+from ..objective.point import Point
 from ..records import ConvergenceWarning, Iteration, Status
 from ..result import Result
-from ..subproblems.interface import SubproblemSolver
-from ..tape.objective import Objective
-from .answer import as_it_stands, finished
-from .posed import Posed
+from . import answer
+from .changes import Changes, renew
+from .default_gamma import next_gamma
+from .material_law import Saturation, saturations
+from .recorder import Recorder
 from .report import measures
-from .verdict import Findings, verdict
+from .saved import Saved
+from .sequence import Sequence
+from .setup import Setup
+from .verdict import findings_of, verdict
 
 Callback = Callable[[Iteration], Any]
 
 
 @dataclass(eq=False)
 class Run:
-    """`began` is the clock's reading at the start, had the run never been interrupted.
+    """One value of γ on one mesh. `run/start.py` makes one."""
 
-    `scalars` are j's Constants and Real Functions before any callback changed them.
-    """
-
-    task: Posed
-    j: Objective
-    feasible: FeasibleSet
-    options: Options
-    loop: Method
-    state: State
-    team: Team
-    progress: Progress
+    setup: Setup
     recorder: Recorder
-    solver: SubproblemSolver
-    start: Array
-    start_was_moved: bool
-    gamma_is_default: bool
-    began: float
-    scalars: list[list[float]]
-    #: Whether `iterate` ended because a finer mesh is due.
-    paused: bool = False
-    #: What has been found of the material law. A path looks only until it knows.
-    laws: list[Saturation] | None = None
+    stages: Sequence
+    changes: Changes = field(default_factory=Changes)
+    #: The γ that it began with, as long as the default follows what the design is worth.
+    first_gamma: float | None = None
+    #: What has been found of the material law, or None if nothing could be told yet.
+    saturations: list[Saturation] | None = None
+    #: Whether the callback has asked to stop.
+    stopped: bool = False
 
-    def follow(self, callback: Callback | None) -> Result:
-        return self.conclude(self.iterate(callback), callback)
+    def solve(self, callback: Callback | None) -> Result:
+        self.iterate(callback)
+        return self.conclude(callback)
 
-    def iterate(self, callback: Callback | None) -> bool:
-        """Go on to the end, or until a finer mesh is due. Return whether it was stopped."""
-        state, stop = self.state, False
-        listening = self.team.any(callback is not None)  # One rank may have it alone.
-        while not (state.done or stop) and len(state.history) < self.options.maxiter:
-            self.paused = self.loop.outgrown(state)
-            if self.paused:
-                break
-            before = self.j.counts["forward"], len(state.levels), state.stage
-            iteration = self.loop.iterate(state)
-            self.progress.row(iteration)
-            if len(state.levels) > iteration.level and iteration.stage == "homotopy":
-                self._follow_the_worth()
-            if before != (self.j.counts["forward"], len(state.levels), state.stage):
-                self.store(iteration.number if iteration.accepted else None)
-            stop = listening and self._wants_to_stop(callback, iteration)
-            self.team.check_interrupt()
-        return stop
+    def iterate(
+        self, callback: Callback | None, pause: Callable[[Sequence], bool] = lambda _: False
+    ) -> bool:
+        """Go on to the end, or until `pause` is true of the stages. Return whether it paused."""
+        team = self.setup.team
+        listening = team.any(callback is not None)  # One rank may have it alone.
+        while not (self.stages.finished or self.stopped or self._out_of_iterations()):
+            if pause(self.stages):
+                return True
+            before = self._progress_made()
+            iteration = self.stages.iterate()
+            self.setup.progress.row(iteration)
+            if iteration.stage == "homotopy" and self.stages.homotopy.state.between_levels:
+                self._update_default_gamma()
+            if self._progress_made() != before:
+                self.store(frame=iteration.number if iteration.accepted else None)
+            self.stopped = listening and self._wants_to_stop(callback, iteration)
+            team.check_interrupt()
+        return False
 
-    def _follow_the_worth(self) -> None:
-        loop, old = self.loop, self.options.gamma
-        gamma = self.team.agree(gamma_for(self.state, loop.merit, loop.shapes, old))
-        if gamma != old:
-            self.progress.say(f"Going on with gamma = {gamma:.4g}, for what the design is worth.")
-            self.options = replace(self.options, gamma=gamma)
-            self.loop = method_for(
-                loop.merit, loop.shapes, self.solver, self.options, self.team, loop.provisional
-            )
-
-    def conclude(self, stopped: bool, callback: Callback | None) -> Result:
-        """The result. The tape is left at the design."""
-        state, loop = self.state, self.loop
-        if self.team.any(callback is not None):
-            self.task.warn_if_changed()
-        blind = state.done and loop.is_blind(state)
-        if state.done and self.laws is None:
-            self.laws = saturations(state, loop.merit, loop.shapes)
-        if not (answer := finished(state, loop)):
-            why = f"at the design itself, {self.j.failure}"
-            return self._result(as_it_stands(state, loop), Status.SOLVE_FAILED, why)
-        if stopped and not state.done:
-            why = f"the callback stopped the run at iteration {len(state.history)}"
-            return self._result(answer, Status.STOPPED, why)
-        findings = Findings(blind, self.laws or [], self.gamma_is_default)
-        return self._result(answer, *verdict(state, answer, loop, self.task, findings))
+    def conclude(self, callback: Callback | None) -> Result:
+        """The result. The tape is left at the design, so that is solved for last."""
+        stages, problem = self.stages, self.setup.problem
+        if self.setup.team.any(callback is not None):
+            problem.warn_if_changed()
+        if stages.finished and self.saturations is None:
+            self.saturations = saturations(stages)
+        findings = findings_of(stages, self.setup.given, self.saturations or [], self.changes.count)
+        if not (design := answer.finished(stages)):
+            why = f"at the design itself, {problem.j.failure}"
+            return self._result(answer.as_it_stands(stages), Status.SOLVE_FAILED, why)
+        if self.stopped and not stages.finished:
+            why = f"the callback stopped the run at iteration {len(stages.log.history)}"
+            return self._result(design, Status.STOPPED, why)
+        return self._result(design, *verdict(stages, design, findings))
 
     def interrupted(self, error: BaseException) -> Result:
         why = f"{type(error).__name__} ended the run; this is its best design"
-        return self._result(as_it_stands(self.state, self.loop), Status.INTERRUPTED, why)
+        return self._result(answer.as_it_stands(self.stages), Status.INTERRUPTED, why)
 
     def announce(self, result: Result) -> None:
-        self.progress.say(repr(result))
+        self.setup.progress.say(repr(result))
         if result.status not in (Status.CONVERGED, Status.STOPPED):
             message = f"HomotopyTR did not converge ({result.status}): {result.message}"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
-    def _result(self, answer: Point, status: Status, message: str) -> Result:
-        if self.start_was_moved:
-            message += " (The infeasible start was moved to the feasible set.)"
-        found = measures(self.state, answer, self.loop, self.task)
-        found["parameters"]["subproblem_solver"] = self.solver.name
-        return Result(status=status, message=message, **self.costs(), **found)
+    def renew(self) -> None:
+        """Go on with a j that has changed."""
+        setup = self.setup
+        setup.progress.say("j has changed: renewing its value, its derivative and its curvature.")
+        with setup.team.together():
+            if not (changes := renew(self.stages, self.changes)):
+                raise RuntimeError(
+                    f"After the change of j, at the present design, {setup.problem.j.failure}\n"
+                    "Change it in smaller steps, or make its solver more robust."
+                )
+        self.changes = changes
+        self.store()
+
+    def store(self, frame: int | None = None) -> None:
+        """Write the checkpoint and, for a new design, a frame of the ParaView series."""
+        options = self.stages.options
+        if options.checkpoint or options.paraview:
+            self.recorder.store(self.saved(), options, frame)
+
+    def saved(self) -> Saved:
+        own = self.setup.problem.j.parameters.scalars()
+        constants = self.setup.team.members.comm.allgather(own)
+        return Saved(
+            self.stages.states(), self.changes, self.first_gamma, constants, **self.costs()
+        )
 
     def costs(self) -> dict[str, Any]:
         """The `counts` and the `times` so far."""
-        history = self.state.history
+        history, j = self.stages.log.history, self.setup.problem.j
         accepted = sum(iteration.accepted for iteration in history)
         return {
-            "counts": {"iterations": len(history), "accepted": accepted, **self.j.counts},
-            "times": {"total": time.perf_counter() - self.began, **self.j.times},
+            "counts": {"iterations": len(history), "accepted": accepted, **j.counts},
+            "times": {"total": time.perf_counter() - self.setup.began, **j.times},
         }
 
-    def renew(self) -> None:
-        """Go on with a j that has changed."""
-        self.progress.say("j has changed: renewing its value, its derivative and its curvature.")
-        with self.team.together():
-            if not self.loop.renew(self.state):
-                raise RuntimeError(
-                    f"After the change of j, at the present design, {self.j.failure}\n"
-                    "Change it in smaller steps, or make its solver more robust."
-                )
-        self.store(None)
+    def _out_of_iterations(self) -> bool:
+        return len(self.stages.log.history) >= self.stages.options.maxiter
 
-    def store(self, frame: int | None) -> None:
-        if self.options.checkpoint or self.options.paraview:
-            self.recorder.store(self.saved(), frame)
+    def _progress_made(self) -> tuple[int, int, bool]:
+        """An iteration that changes none of this is cheaper to repeat than to save."""
+        shape, solves = self.stages.shape, self.setup.problem.j.counts["forward"]
+        return solves, len(self.stages.log.levels), bool(shape and shape.state.at_rest)
 
-    def saved(self) -> Saved:
-        scalars = self.team.members.comm.allgather(self.j.parameters.scalars())
-        weights, fit = self.loop.merit.weights, self.loop.merit.view.fit
-        return Saved(self.state, self.options, weights, fit, scalars=scalars, **self.costs())
+    def _update_default_gamma(self) -> None:
+        if self.first_gamma is None:
+            return
+        setup, options = self.setup, self.stages.options
+        gamma = setup.team.agree(next_gamma(self.stages, self.first_gamma))
+        if gamma != options.gamma:
+            setup.progress.say(f"Going on with gamma = {gamma:.4g}, for what the design is worth.")
+            self.stages = setup.stages(replace(options, gamma=gamma), self.stages.states())
 
     def _wants_to_stop(self, callback: Callback | None, iteration: Iteration) -> bool:
-        design = self.j.controls.returned(self.loop.merit.view.seen(self.state.point.w))
-        answers = []
+        j, team, answers = self.setup.problem.j, self.setup.team, []
+        design = j.controls.returned(self.setup.merit.control_map.controls(self.stages.point.w))
 
         def call() -> None:
-            with self.team.together():
+            with team.together():
                 try:
                     answers.append(callback and callback(replace(iteration, design=design)))
                 except StopIteration:
                     answers.append(True)
 
-        if self.j.changed_by(call):
+        if j.changed_by(call):
             self.renew()
-        return self.team.any(isinstance(answers[0], bool | np.bool_) and bool(answers[0]))
+        return team.any(isinstance(answers[0], bool | np.bool_) and bool(answers[0]))
+
+    def _result(self, design: Point, status: Status, message: str) -> Result:
+        if self.setup.start_was_moved:
+            message += " (The infeasible start was moved to the feasible set.)"
+        found = measures(self.stages, design, self.setup.problem)
+        return Result(status=status, message=message, **self.costs(), **found)

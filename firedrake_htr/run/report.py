@@ -8,124 +8,133 @@ import numpy as np
 from firedrake import Function, assemble, conditional, dx
 
 from ..algebra.parallel import Array
-from ..algorithm.method import Method
-from ..algorithm.shapes import Shapes
-from ..algorithm.state import Point, State
-from ..algorithm.stationarity import shape_stationarity, stationarity
-from ..geometry.cut import Cut
+from ..design.shapes import Shapes
 from ..geometry.level_set import perimeter_and_volume
 from ..geometry.markers import marker_numbers
 from ..geometry.phase_field import C0
 from ..geometry.pieces import piece_numbers
+from ..objective.point import Point
+from ..objective.stationarity import shape_stationarity, stationarity
 from ..shape import Shape
-from .posed import Posed
+from ..stages.stiffness import memory
+from .problem import Problem
+from .sequence import Sequence
 
+#: Below this stationarity the forces on the boundary give better multipliers than the merit does.
 BALANCED = 0.3
 
 
-def measures(state: State, answer: Point, loop: Method, task: Posed) -> dict[str, Any]:
+def measures(stages: Sequence, answer: Point, problem: Problem) -> dict[str, Any]:
     """The fields of a `Result` that describe its design, which `answer` has."""
-    shapes, options, sense, view = loop.shapes, loop.options, task.j.sense, loop.merit.view
-    cut, seen = shapes.cut_of(state)
-    residual, resolved, nonlinear = _residuals(state, loop, cut)
-    linear = np.where(shapes.feasible.active(seen.w), _multipliers(state, shapes), 0.0)
-    scalars = view.scalars(seen.w)
-    design = task.controls.made(np.append(answer.w, scalars), "design")
+    control_map, point, options = stages.merit.control_map, stages.unrounded, stages.options
+    residual, resolved, nonlinear = _residuals(stages)
+    linear = np.where(stages.shapes.feasible.active(point.w), _linear_multipliers(stages), 0.0)
+    scalars = control_map.scalars_for(point.w)
+    design = problem.controls.made(np.append(answer.w, scalars), "design")
 
-    def values(w: Array, point: Point) -> list[float]:
-        return task.values(w, point.parts.excess if point.parts else np.zeros(0))
+    def constraint_values(w: Array, at: Point) -> list[float]:
+        return problem.values(w, at.limits.excess if at.limits else np.zeros(0))
 
-    each = _shapes(shapes, cut, seen, sense, residual, values(view.fields(seen.w), seen))
-    fields = [function for k, function in enumerate(design) if k not in task.controls.scalars]
+    shapes = _shapes(stages, residual, constraint_values(control_map.fields(point.w), point))
+    fields = [function for k, function in enumerate(design) if k not in problem.controls.scalars]
     perimeters, volumes = np.transpose(
         [
             # A path along the cells' sides would favour the mesh's directions.
             (shape.perimeter, assemble(conditional(w > 0.5, 1, 0) * dx))
-            if view.cellwise
+            if control_map.cellwise
             else perimeter_and_volume(w)
-            for w, shape in zip(fields, each, strict=True)
+            for w, shape in zip(fields, shapes, strict=True)
         ]
     )
-    priced = float(perimeters @ options.prices(len(each)))
-    parameters = options.as_dict() | {"memory": loop.homotopy.model.memory(state)}
-    if state.done and options.eps_min is None:
-        parameters["eps_min"] = state.levels[-1].eps
+    cost = options.gamma * C0 * float(perimeters @ options.prices(len(shapes)))
     return {
         "design": design if len(design) > 1 else design[0],
-        "shape": each[0],
-        "shapes": each,
+        "shape": shapes[0],
+        "shapes": shapes,
         "scalars": scalars.tolist(),
-        "j": sense * answer.own_j,
+        "j": problem.j.sense * answer.j,
         "perimeter": float(perimeters.sum()),
         "volume": float(volumes.sum()),
-        "sharp_objective": sense * (answer.own_j + options.gamma * C0 * priced),
-        "greyness": view.own.greyness(answer.w),
+        "sharp_objective": problem.j.sense * (answer.j + cost),
+        "greyness": control_map.user_feasible.greyness(answer.w),
         "stationarity": residual,
         "resolved_stationarity": resolved,
-        "multipliers": task.in_order(linear, nonlinear),
-        "constraint_values": values(answer.w, answer),
-        "parameters": parameters,
-        "levels": list(state.levels),
-        "history": list(state.history),
+        "multipliers": problem.in_order(linear, nonlinear),
+        "constraint_values": constraint_values(answer.w, answer),
+        "parameters": _parameters(stages),
+        "levels": list(stages.log.levels),
+        "history": list(stages.log.history),
     }
 
 
-def _shapes(
-    shapes: Shapes, cut: Cut, point: Point, sense: float, residual: float, values: list[float]
-) -> list[Shape]:
+def _parameters(stages: Sequence) -> dict[str, Any]:
+    """The options, with the values that were used in place of the defaults."""
+    parameters = stages.options.as_dict()
+    parameters["memory"] = memory(stages.work, stages.point)
+    parameters["subproblem_solver"] = stages.work.solver.name
+    if stages.finished and stages.options.eps_min is None:
+        parameters["eps_min"] = stages.log.levels[-1].eps
+    return parameters
+
+
+def _shapes(stages: Sequence, residual: float, constraint_values: list[float]) -> list[Shape]:
     """One for each binary field."""
-    field, cells, found = shapes.field, shapes.cells, []
-    error, surface = shapes.half_a_cell(cut, point.own_dj), cut.integrals()
-    marker = max(marker_numbers(field.space), default=0) + 1
+    field, cells, cut, point = stages.field, stages.shapes.cells, stages.cut(), stages.unrounded
+    error, surface = stages.shapes.half_a_cell(cut, point.dj), cut.integrals()
+    marker, found = max(marker_numbers(field.space), default=0) + 1, []
     for k in range(field.count):
         own = np.arange(len(surface)) % field.count == k
         level_set = Function(field.space, name="level_set")
         level_set.dat.data_wo[:] = cut.phi[own]
         shape = Shape(
             level_set=level_set,
-            j=sense * point.own_j,
+            j=stages.merit.j.sense * point.j,
             j_error=error,
             volume=field.ranks.dot(cells.mass[own], cut.fractions[own]),
             perimeter=field.ranks.sum(surface[own]),
             pieces=piece_numbers(cells, np.where(own, cut.phi, -1.0))[1],
             stationarity=residual,
             interface_marker=marker,
-            constraint_values=values,
+            constraint_values=constraint_values,
         )
         found.append(shape)
     return found
 
 
-def _residuals(state: State, loop: Method, cut: Cut) -> tuple[float, float | None, Array]:
+def _residuals(stages: Sequence) -> tuple[float, float | None, Array]:
     """The stationarity of the answer and of any finest resolved level, and the multipliers of the
     nonlinear constraints."""
-    shapes, gamma, merit = loop.shapes, loop.options.gamma, loop.merit
-    designs = [] if state.outline else [(state.point.w, state.point.dj)]
-    if state.resolved_dj is not None:
-        level = state.resolved_levels(shapes.field)[-1]
-        designs.append((level.last_design.dat.data_ro.ravel(), state.resolved_dj))
+    shapes, gamma, merit, point = (
+        stages.shapes,
+        stages.options.gamma,
+        stages.merit,
+        stages.unrounded,
+    )
+    designs = [] if stages.shape else [(point.w, point.dmerit)]
+    if (resolved_dj := stages.homotopy.state.resolved_dj) is not None:
+        level = stages.log.resolved_levels(shapes.field)[-1]
+        designs.append((level.last_design.dat.data_ro.ravel(), resolved_dj))
     found = stationarity(shapes.feasible, designs, gamma) if designs else []
-    point = (state.outline or state).point
-    prices, linear = merit.multipliers(point), len(shapes.rhs)
-    if state.outline:
-        if point.parts:  # Those that have a price count as binding.
-            excess = np.where(prices != 0, 0.0, point.parts.excess)
+    multipliers, linear = merit.lagrangian.multipliers(point), len(shapes.rhs)
+    if shape := stages.shape:
+        if point.limits:  # Those that have a multiplier count as binding.
+            excess = np.where(multipliers != 0, 0.0, point.limits.excess)
             shapes = Shapes(merit.linearised(point, excess), shapes.cells)
-        residual, multipliers = shape_stationarity(shapes, cut, point.own_dj, gamma)
+        residual, fitted = shape_stationarity(shapes, shape.cut, point.dj, shape.terms, gamma)
         found = [residual, *found]
-        # Where the forces on the boundary balance, they give better estimates than the merit's.
         if residual < BALANCED:
-            prices = np.where(multipliers[linear:] != 0, multipliers[linear:], prices)
-    return found[0], found[1] if len(found) > 1 else None, prices
+            multipliers = np.where(fitted[linear:] != 0, fitted[linear:], multipliers)
+    return found[0], found[1] if len(found) > 1 else None, multipliers
 
 
-def _multipliers(state: State, shapes: Shapes) -> Array:
-    if state.outline:
-        return state.outline.multipliers
+def _linear_multipliers(stages: Sequence) -> Array:
+    if stages.shape:
+        return stages.shape.state.multipliers
     # Below the finest resolved level the well pins the nodes. The forces need not balance
     # there, and the KKT conditions hold for a wide range of multipliers.
-    if resolved := state.resolved_levels(shapes.field):
+    if resolved := stages.log.resolved_levels(stages.field):
         # Near 2h the errors from the interface's width and from the mesh are both small.
-        level = min(resolved, key=lambda level: abs(np.log(level.eps / (2 * shapes.field.h))))
+        level = min(resolved, key=lambda level: abs(np.log(level.eps / (2 * stages.field.h))))
         return np.array(level.multipliers)
-    return state.step.multipliers if state.step else np.full(len(shapes.rhs), np.nan)
+    step = stages.homotopy.state.step
+    return step.multipliers if step else np.full(len(stages.shapes.rhs), np.nan)

@@ -1,99 +1,117 @@
-"""The check that a checkpoint is of the problem that the script poses now."""
+"""Reading a checkpoint, and making sure that it is of the problem that the script poses now."""
 
 from __future__ import annotations
 
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..algebra.parallel import Array
-from ..algorithm.view import View
-from ..geometry.phase_field import PhaseField
-from ..output.checkpoint import Checkpoint
-from ..output.encoding import Saved
-from ..tape.objective import Objective
-from .posed import Posed
+from ..checkpoint.encoding import decode
+from ..checkpoint.file import Checkpoint
+from ..options import Options
+from .saved import Saved
+from .setup import Setup
 
 
-def identity(j: Objective, scalars: list[Any]) -> dict[str, Any]:
-    """For each member of an ensemble, its parameters as the script gives them."""
-    gather = j.team.members.comm.allgather
-    return {"scalars": gather(scalars), "digest": gather(j.parameters.digest())}
+@dataclass(frozen=True, eq=False)
+class Resumed:
+    saved: Saved
+    options: Options
+    #: Whether j has to be renewed, as after a callback's change.
+    j_has_changed: bool
 
 
-def resumed(task: Posed, view: View, checkpoint: Checkpoint | None) -> tuple[Saved | None, bool]:
-    """What the checkpoint holds, if anything, and whether j has changed since."""
-    if checkpoint is None:
-        return None, False
-    now = checkpoint.problem["identity"]
-    with task.j.team.together():
-        saved = checkpoint.load()
-    if saved is None:
-        return None, False
-    view.fit = saved.fit
-    return saved, _verify(task, checkpoint, saved, now, view.seen(saved.state.point.w))
+def description(setup: Setup) -> dict[str, Any]:
+    """What a checkpoint stores of the problem, beside its bounds and its linear constraints."""
+    problem, j, nonlinear = setup.problem, setup.problem.j, setup.problem.nonlinear
+    kind, gather = "cells" if j.controls.cellwise else "nodes", j.team.members.comm.allgather
+    return {
+        "controls": [
+            [*problem.lower[part], *problem.upper[part]] if k in j.controls.scalars else kind
+            for k, part in enumerate(j.controls.parts)
+        ],
+        "fingerprint": j.fingerprint(),
+        "scale": j.factor,
+        "identity": {"scalars": gather(setup.constants), "digest": gather(j.parameters.digest())},
+        "nonlinear": [a.tolist() for a in (nonlinear.limits, nonlinear.signs, nonlinear.equality)],
+    }
 
 
-def _verify(
-    task: Posed, checkpoint: Checkpoint, saved: Saved, now: dict[str, Any], seen: Array
-) -> bool:
-    """Refuse another problem. Return whether j has to be renewed, as after a callback's change.
+def resumed(setup: Setup, checkpoint: Checkpoint | None) -> Resumed | None:
+    """What the checkpoint holds, if anything. It raises if that is of another problem.
 
     It takes a forward solve only where the tape's inputs cannot vouch for the problem.
     """
-    j, state, then, team = task.j, saved.state, saved.identity, task.j.team
-    if then and len(then["scalars"]) == len(now["scalars"]):
-        first, latest = (
-            values[team.members.comm.rank] for values in (then["scalars"], saved.scalars)
-        )
-        own = j.parameters.scalars()
-        alike = list(map(len, own)) == list(map(len, first))
-        with team.together():
-            if alike and not (_close(own, first) or _close(own, latest)):
-                pairs = ", ".join(
-                    f"{a} is now {b}" for a, b in zip(first, own, strict=True) if a != b
-                )
-                raise checkpoint.refusal(f"was written with other Constants in j: {pairs}")
-        if not team.any(not alike):
-            if state.changes:
-                j.parameters.restore(latest)
-            elif (
-                not state.done
-                and not task.nonlinear.has_formulas
-                and _close(now["digest"], then["digest"])
-            ):
-                return False
+    if checkpoint is None:
+        return None
+    with setup.team.together():
+        if not (stored := checkpoint.load()):
+            return None
+        saved = decode(Saved, stored.header["run"], stored.vectors, setup.shapes.field)
+        checkpoint.check_functional(stored.header, saved.stages.point.merit, saved.changes.count)
+    then, now = stored.header["identity"], checkpoint.problem["identity"]
+    if saved.changes.count:  # This script may be in its changed state, and the next one will not.
+        checkpoint.problem["identity"] = then
+    setup.merit.control_map.scalars = saved.stages.scalars
 
-    if not (symptom := _difference(task, saved, checkpoint.field, seen)):
-        return False
-    if not state.changes:
+    if _same_inputs(setup, checkpoint, saved, then, now):
+        return Resumed(saved, stored.options, False)
+    symptom = _difference(setup, saved, stored.options.gamma)
+    if symptom and not saved.changes.count:
         raise checkpoint.refusal(f"was written for other parameters or data: {symptom}")
-    warnings.warn(
-        f"The checkpoint's run had a callback that changed j, and {symptom}. Only Constants and "
-        "Real Functions are restored, so it goes on with the script's present data.",
-        stacklevel=2,
-    )
-    return True
-
-
-def _difference(task: Posed, saved: Saved, field: PhaseField, seen: Array) -> str:
-    """How j or a constraint differs from its stored value at the stored design, if it does."""
-    j, nonlinear, point = task.j, task.nonlinear, saved.state.point
-    found = j.value(seen)
-    scale = abs(point.own_j) + saved.options.gamma * field.length ** (field.dim - 1)
-    if found is None or abs(found - point.own_j) > j.tolerance * scale:
-        return f"j at its design was {j.sense * point.own_j:.6g}, and " + (
-            j.failure if found is None else f"is now {j.sense * found:.6g}"
+    if symptom:
+        warnings.warn(
+            f"The checkpoint's run had a callback that changed j, and {symptom}. Only Constants "
+            "and Real Functions are restored, so it goes on with the script's present data.",
+            stacklevel=2,
         )
-    if not point.parts:
+    return Resumed(saved, stored.options, bool(symptom))
+
+
+def _same_inputs(
+    setup: Setup, checkpoint: Checkpoint, saved: Saved, then: Any, now: dict[str, Any]
+) -> bool:
+    """Whether j's Constants and data prove it the same. Put back what a callback had changed."""
+    j, team = setup.problem.j, setup.team
+    if not (then and saved.constants) or len(then["scalars"]) != len(now["scalars"]):
+        return False
+    member, own = team.members.comm.rank, j.parameters.scalars()
+    first, latest = then["scalars"][member], saved.constants[member]
+    alike = list(map(len, own)) == list(map(len, first))
+    with team.together():
+        if alike and not (_close(own, first) or _close(own, latest)):
+            pairs = ", ".join(f"{a} is now {b}" for a, b in zip(first, own, strict=True) if a != b)
+            raise checkpoint.refusal(f"was written with other Constants in j: {pairs}")
+    if team.any(not alike):
+        return False
+    if saved.changes.count:
+        j.parameters.restore(latest)
+        return False
+    # A finished run has to put the tape at its design in any case.
+    finished = saved.stages.rounded or (saved.stages.homotopy.finished and not saved.stages.shape)
+    vouched = not setup.problem.nonlinear.has_formulas and _close(now["digest"], then["digest"])
+    return vouched and not finished
+
+
+def _difference(setup: Setup, saved: Saved, gamma: float) -> str:
+    """How j or a constraint differs from its stored value at the stored design, if it does."""
+    j, nonlinear, field = setup.problem.j, setup.problem.nonlinear, setup.shapes.field
+    point = saved.stages.point
+    controls = setup.merit.control_map.controls(point.w)
+    found, scale = j.value(controls), abs(point.j) + gamma * field.length ** (field.dim - 1)
+    if found is None or abs(found - point.j) > j.tolerance * scale:
+        now = j.failure if found is None else f"is now {j.sense * found:.6g}"
+        return f"j at its design was {j.sense * point.j:.6g}, and {now}"
+    if not point.limits:
         return ""
-    if (excess := nonlinear.excess(seen)) is None:
+    if (excess := nonlinear.excess(controls)) is None:
         return f"at its design, {j.failure}"
-    then, now = nonlinear.values(point.parts.excess), nonlinear.values(excess)
-    off = np.abs(now - then) > j.tolerance * (np.abs(then) + saved.weights.size)
+    then, values = nonlinear.values(point.limits.excess), nonlinear.values(excess)
+    off = np.abs(values - then) > j.tolerance * (np.abs(then) + saved.stages.weights.sizes)
     return "; ".join(
-        f"constraint {nonlinear.numbers[k]} was {then[k]:.6g}, and is now {now[k]:.6g}"
+        f"constraint {nonlinear.numbers[k]} was {then[k]:.6g}, and is now {values[k]:.6g}"
         for k in np.flatnonzero(off)
     )
 

@@ -1,4 +1,4 @@
-"""The first point of a run, and the scale of j."""
+"""The beginning of a run: from its checkpoint if it has one, and else from the user's start."""
 
 from __future__ import annotations
 
@@ -6,93 +6,84 @@ import warnings
 
 import numpy as np
 
-from ..algebra.parallel import Array
-from ..algorithm.merit import Merit
-from ..algorithm.state import Point
-from ..algorithm.view import View
-from ..options import Options
+from ..objective.point import Point
+from ..stages.homotopy.safeguards import needs_guard
+from ..stages.homotopy.stage import HomotopyState
 from ..tape.audit import Audit
-from ..tape.objective import Objective
-from .posed import Posed
-
-#: A PDE's j varies far more at a grey design than at a good one, and the default γ allows for that.
-#: A volume that is minimised under a limit varies alike everywhere, so it gets this factor.
-EXPLICIT = 10.0
+from .default_gamma import first_variation, is_a_measure
+from .driver import Run
+from .recorder import Recorder
+from .resume import resumed
+from .sequence import States
+from .setup import Setup
 
 
 class Unsolvable(RuntimeError):
     """The PDE could not be solved at the design that a mesh begins with."""
 
 
-def first_point(task: Posed, merit: Merit, w: Array, options: Options) -> tuple[Point, Options]:
-    """Check the tape at the taped control, evaluate the feasible w, and complete the options."""
-    j, view, feasible = task.j, merit.view, merit.view.feasible
+def open_run(setup: Setup, recorder: Recorder) -> Run:
+    found = resumed(setup, recorder.checkpoint)
+    recorder = recorder.with_series(setup, append=found is not None)
+    setup.announce(
+        f"HomotopyTR on {setup.shapes.field.nodes} nodes, with the {setup.given.model} model."
+    )
+    if not found:
+        return _new_run(setup, recorder)
+    saved = found.saved
+    setup.add_costs(saved.counts, saved.times)
+    setup.progress.say(f"Resuming after iteration {len(saved.stages.log.history)}.")
+    setup.progress.settings(setup.given, found.options)
+    run = Run(setup, recorder, setup.stages(found.options, saved.stages), saved.changes)
+    # A script may now name the value of γ that its checkpoint had reached.
+    run.first_gamma = None if setup.given.gamma else saved.first_gamma
+    if found.j_has_changed:
+        run.renew()
+    return run
+
+
+def _new_run(setup: Setup, recorder: Recorder) -> Run:
+    merit, field = setup.merit, setup.shapes.field
+    if setup.start_was_moved:
+        setup.progress.say("The start was infeasible: moved to the nearest feasible design.")
+    point = _first_point(setup)
+    options = setup.options.scaled(field.volume, field.dim, lambda: first_variation(merit, point))
+    setup.progress.settings(setup.given, options)
+
+    homotopy = HomotopyState.at(point, options)
+    states = States(merit.lagrangian.weights, merit.control_map.scalars, homotopy)
+    stages = setup.stages(options, states)
+    stages.homotopy.move_to(merit.lagrangian.rescale(point))
+    stages.homotopy.state.guarded = needs_guard(merit, stages.blank, point, options)
+    run = Run(setup, recorder, stages)
+    if setup.given.gamma is None and options.finish == "shape" and not is_a_measure(merit.j):
+        run.first_gamma = options.gamma
+    run.store(frame=0)
+    return run
+
+
+def _first_point(setup: Setup) -> Point:
+    """Check that the tape repeats what the script computed, and solve at the feasible start."""
+    problem, merit, w, j = setup.problem, setup.merit, setup.start, setup.problem.j
     audits = [Audit(parameters, j.team) for parameters in j.parameters.members]
-    comparable = any(audit.comparable for audit in audits)
-    elsewhere = comparable and j.team.mesh.max(np.abs(view.seen(w) - task.start)) > 1e-9
-    if not elsewhere:
-        value = merit.value(w)
-    elif (value := j.value(task.start)) is not None and task.nonlinear.excess(task.start) is None:
-        value = None
+    distance = j.team.mesh.max(np.abs(merit.control_map.controls(w) - problem.start))
+    elsewhere = distance > 1e-9 and any(audit.comparable for audit in audits)
+    if elsewhere:  # The audit needs a replay at the very values that were taped.
+        taped = problem.start
+        solved = j.value(taped) is not None and problem.nonlinear.excess(taped) is not None
+    else:
+        solved = merit.value(w) is not None
     for audit in audits:
-        audit.judge(replayed=value is not None)
-    if elsewhere:
-        value = merit.value(w)
-    if value is None or not (point := merit.point(w)):
+        audit.judge(replayed=solved)
+    if not (point := merit.point(w) if solved or elsewhere else None):
         raise Unsolvable(
             f"HomotopyTR cannot begin: at the start, {j.failure}\n"
             "Choose a start where the PDE can be solved, or make its solver more robust."
         )
-    field = feasible.field
-    if not field.ranks.count(point.dj != 0) and not feasible.grey_nodes(w):
+    if not j.team.mesh.count(point.dmerit != 0) and not setup.shapes.feasible.grey_nodes(w):
         warnings.warn(
             "The derivative of j is zero at this binary start, so no step can leave it. "
             "A power of w is flat at 0: start from a grey design, such as the volume fraction.",
             stacklevel=2,
         )
-    factor = EXPLICIT if is_a_measure(j) else 1.0
-    own = Point(w, point.own_j, point.own_dj)
-    return point, options.scaled(field.volume, field.dim, lambda: factor * _variation(j, view, own))
-
-
-def is_a_measure(j: Objective) -> bool:
-    """Whether j takes no solve and a limit does. It is then worth the same at every design."""
-    return len(j.parameters.members) > 1 and j.is_explicit
-
-
-def needs_guard(merit: Merit, start: Point, options: Options) -> bool:
-    """Whether material that vanished might not come back.
-
-    Without constraints, the derivative at the empty design tells: it asks for some, or not.
-    """
-    feasible = merit.view.feasible
-    ranks, span = feasible.field.ranks, feasible.upper - feasible.lower
-    if options.finish == "nodes" or len(feasible.rhs) or merit.nonlinear:
-        return True
-    empty = merit.point(feasible.lower) if ranks.count(start.w != feasible.lower) else start
-    return not empty or ranks.sum(np.maximum(-empty.dj * span, 0)) <= merit.floor
-
-
-def _variation(j: Objective, view: View, start: Point) -> float:
-    """∫|∇j| dx at the most undecided design, so that γ, and the answer, ignore the start."""
-    feasible = view.feasible
-    ranks, span = feasible.field.ranks, feasible.upper - feasible.lower
-    movable = span > 0 if ranks.count(span > 0) else np.ones(len(span), dtype=bool)
-
-    def at(share: float) -> float:
-        w = feasible.undecided(share)
-        if ranks.max(np.abs(w - start.w)) <= 1e-9:
-            return at_start
-        dj = j.derivative(view.seen(w))
-        return 0.0 if dj is None else ranks.sum(np.abs(view.pulled(w, dj)[movable]))
-
-    at_start = ranks.sum(np.abs(start.dj[movable]))
-    variation = at(0.5)
-    if variation <= 1e-8 * max(at_start, 1e-6 * abs(start.j)):  # j is flat there, or it failed.
-        variation = max(at_start, at(0.25))
-    if variation == 0:
-        raise ValueError(
-            "j does not depend on the control, or its derivative is zero at every design tried. "
-            "Check the functional; if it is right, set gamma."
-        )
-    return variation
+    return point

@@ -5,9 +5,10 @@ from __future__ import annotations
 import warnings
 from contextlib import ExitStack, closing
 
-from ..options import LONGEST_MEMORY, Options
+from ..options import Options
 from .cuts import MAX_NODES
-from .gurobi import GurobiSolver, GurobiUnavailable
+from .gurobi.licence import GurobiUnavailable
+from .gurobi.solver import GurobiSolver
 from .interface import Step, Subproblem, SubproblemError, SubproblemSolver
 from .petsc.solver import PetscSolver
 
@@ -52,8 +53,7 @@ def choose(
 
 
 def _gurobi(template: Subproblem, options: Options, resources: ExitStack) -> GurobiSolver:
-    rank = 2 * (options.memory or LONGEST_MEMORY) if options.model == "lbfgs" else 0
-    solver = GurobiSolver(template, rank, options.nonconvex_gap, options.nonconvex_time_limit)
+    solver = GurobiSolver(template, options.nonconvex_gap, options.nonconvex_time_limit)
     return resources.enter_context(closing(solver))
 
 

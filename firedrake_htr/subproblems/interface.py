@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ..algebra.matrices import LowRank, Matrix
-from ..algebra.parallel import Array, Mask, Ranks
+from ..algebra.parallel import Array, Mask, Nodal, Ranks
 
 
 class SubproblemError(RuntimeError):
@@ -127,7 +127,7 @@ class Step:
     The multipliers are those of value + ball (size − radius) − multipliers·slack.
     """
 
-    d: Array
+    d: Nodal
     value: float
     ball: float
     multipliers: Array

@@ -1,1 +1,4 @@
-"""The subproblem solver that needs no licence, and its parts."""
+"""The subproblem solver that needs no licence, and works on all ranks.
+
+`solver.py` chooses among three methods. docs/subproblems.md gives an overview.
+"""

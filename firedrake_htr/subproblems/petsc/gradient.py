@@ -1,7 +1,9 @@
 """Accelerated projected gradients, for a large subproblem whose minimum is needed only roughly.
 
 A sweep costs one product with a sparse matrix, on the nodes that are about to move, and nothing
-is factorised. The well is just a further term, so it needs no sequence of convex problems.
+is factorised. The well is just a further term, so it needs no sequence of convex problems. The
+sweeps number at least about the root of the condition number, and end once their last third has
+gained little.
 """
 
 from __future__ import annotations

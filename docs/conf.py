@@ -1,0 +1,18 @@
+"""The manual as a site: `make docs`."""
+
+import firedrake_htr
+
+project, author = "firedrake_htr", "The firedrake_htr developers"
+copyright, release = f"2026, {author}", firedrake_htr.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+default_role = "code"
+autodoc_default_options = {"members": True, "undoc-members": True, "member-order": "bysource"}
+autodoc_typehints = "none"
+autodoc_inherit_docstrings = False
+napoleon_use_ivar = True
+
+html_theme = "furo"

@@ -1,1 +1,0 @@
-"""The optimisation method. It knows no tape, no particular subproblem solver and no file."""

@@ -1,0 +1,115 @@
+"""The map from the method's unknowns to the user's controls, and its transpose.
+
+The stages work on one nodal vector w. The tape takes the controls' array, which has the binary
+fields in the user's own space and then the scalars. A new kind of control is a new map.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.parallel import Array
+from ..geometry.cell_means import CellMeans
+from .feasible import FeasibleSet
+from .scalars import Scalars
+
+
+class ControlMap:
+    """For CG1 fields, whose values are the unknowns themselves.
+
+    Attributes:
+        feasible: the unknowns that are allowed.
+        user_feasible: the same set in the user's space.
+        scalars: the present scalar controls.
+    """
+
+    cellwise = False
+
+    def __init__(self, user_feasible: FeasibleSet, scalars: Scalars) -> None:
+        self.user_feasible = self.feasible = user_feasible
+        self.scalars = scalars
+
+    def fields(self, w: Array) -> Array:
+        """The binary fields in the user's space."""
+        return w
+
+    def pull_fields(self, derivative: Array) -> Array:
+        """The chain rule for `fields`: a derivative in the fields becomes one in the unknowns."""
+        return derivative
+
+    def unknowns(self, fields: Array) -> Array:
+        """The unknowns that stand for these fields, such as the user's start."""
+        return fields
+
+    def sampled(self, values: Array) -> Array:
+        """A nodal quantity, such as a level set, at the user's degrees of freedom."""
+        return values
+
+    def scalars_for(self, w: Array) -> Array:
+        return self.scalars.for_design(w, self.feasible.field.ranks)
+
+    def hold_scalars(self, w: Array) -> None:
+        """Keep the scalars at the values that go with w, wherever the design goes next."""
+        self.scalars = self.scalars.held(self.scalars_for(w))
+
+    def controls(self, w: Array) -> Array:
+        """The controls' array."""
+        return np.append(self.fields(w), self.scalars_for(w)) if self.scalars else self.fields(w)
+
+    def pull(self, w: Array, derivative: Array) -> Array:
+        """The chain rule for `controls` at w."""
+        scalars, binary = self.scalars, len(self.user_feasible.lower)
+        pulled = self.pull_fields(derivative[:binary])
+        if scalars.response is None:
+            return pulled
+        values = self.scalars_for(w)
+        free = (scalars.lower < values) & (values < scalars.upper)
+        return pulled + (free * derivative[binary:]) @ scalars.response
+
+    def identity(self, w: Array) -> ControlMap:
+        """The map whose unknowns are the user's fields, with the scalars that go with w."""
+        return ControlMap(self.user_feasible, self.scalars.held(self.scalars_for(w)))
+
+
+class CellMap(ControlMap):
+    """For DG0 fields: each cell has the mean of w over it, scaled between the cell's bounds.
+
+    The nodes of a fixed cell are fixed too, so that the shape covers it, or keeps clear of it.
+    """
+
+    cellwise = True
+
+    def __init__(self, user_feasible: FeasibleSet, scalars: Scalars, means: CellMeans) -> None:
+        field, lower, rows = user_feasible.field, user_feasible.lower, user_feasible.rows
+        cells = copy.copy(field)
+        cells.mass, cells.sizes = means.volumes, means(field.sizes)
+        cells.unknowns = int(field.ranks.add(len(cells.mass)))
+        super().__init__(replace(user_feasible, field=cells), scalars)
+        self._means, self._span = means, user_feasible.upper - lower
+        solid, void = (
+            means.at_nodes(1.0 * ((self._span == 0) & side)) > 0
+            for side in (lower > 0.5, lower <= 0.5)
+        )
+        self.feasible = replace(
+            user_feasible,
+            lower=(solid & ~void).astype(float),
+            upper=(solid | ~void).astype(float),
+            rows=np.reshape([self.pull_fields(row) for row in rows], (-1, len(solid))),
+            rhs=user_feasible.rhs - field.ranks.add(rows @ lower),
+        )
+
+    def fields(self, w: Array) -> Array:
+        return self.user_feasible.moved(self.user_feasible.lower, self._span * self._means(w))
+
+    def pull_fields(self, derivative: Array) -> Array:
+        return self._means.pull(self._span * derivative)
+
+    def unknowns(self, fields: Array) -> Array:
+        w = self._means.at_nodes(np.clip(self.user_feasible.filling(fields), 0, 1))
+        return np.clip(w, self.feasible.lower, self.feasible.upper)
+
+    def sampled(self, values: Array) -> Array:
+        return self._means(values)

@@ -1,0 +1,1 @@
+"""What is minimised: j with its limits and scalars, its curvature, and the terms with no solve."""

@@ -1,0 +1,107 @@
+"""Builds a run's parts from the user's problem. Every check here comes before the first solve."""
+
+from __future__ import annotations
+
+import time
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from firedrake import FunctionSpace
+
+from ..algebra.parallel import Team, end_together
+from ..design.control_map import CellMap, ControlMap
+from ..design.feasible import FeasibleSet
+from ..design.scalars import Scalars
+from ..design.shapes import Shapes
+from ..geometry.cell_means import CellMeans
+from ..geometry.cells import Cells
+from ..geometry.phase_field import PhaseField
+from ..objective.merit import Merit
+from ..options import Options
+from ..output.progress import Progress
+from ..subproblems.choice import choose
+from ..subproblems.interface import Subproblem
+from ..tape.constraints import linear_rows
+from .problem import Problem, checked_problem, team_of
+from .sequence import Sequence, States
+
+
+class Setup:
+    """The parts that last as long as the mesh does, whatever γ is. `resources` will free them.
+
+    Attributes:
+        given: the user's options.
+        options: the same with the defaults that come from the mesh. Those from j are still open.
+        start: the feasible design that is nearest to the user's start.
+        constants: j's Constants and Real Functions, before any callback has changed them.
+        began: the clock's reading at the start, had the run never been interrupted.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        given: Options,
+        resources: ExitStack,
+        scale: float = 1.0,
+        h: float | None = None,
+    ) -> None:
+        """`h` is the size of the cells along the boundary, if the mesh was refined for it."""
+        self.began, self.resources = time.perf_counter(), resources
+        self.team = team = resources.enter_context(closing(team_of(problem)))
+        end_together(team.mesh.comm)
+        self.given = given = _shared(given, team)
+        self.progress = Progress(given.verbose and team.mesh.root and team.members.root)
+
+        self.problem = checked = checked_problem(problem, team, scale, given.exclusive)
+        self.constants = checked.j.parameters.scalars()
+        control_map = _control_map(checked, given, h, resources)
+        feasible, field = control_map.feasible, control_map.feasible.field
+        self.merit = Merit(checked.j, checked.nonlinear, control_map)
+        self.shapes = Shapes(feasible, resources.enter_context(closing(Cells(field))))
+        self.options = given.resolved(field.volume, field.dim, field.h / 4)
+
+        wanted = control_map.unknowns(checked.start[: checked.controls.binary])
+        self.start = start = team.agree(feasible.nearest(wanted))
+        outside = np.maximum(checked.lower - checked.start, checked.start - checked.upper)
+        self.start_was_moved = field.ranks.max(np.append(np.abs(start - wanted), outside)) > 1e-9
+
+        with team.together():
+            region = feasible.around(start, self.options.norm)
+            template = Subproblem(field.K, field.M, region, start, 0.0, 0.0)
+            self.solver, self._reason = choose(template, field.dim, self.options, resources)
+
+    def stages(self, options: Options, states: States) -> Sequence:
+        return Sequence(self.merit, self.shapes, self.solver, self.team.agree, options, states)
+
+    def announce(self, opening: str) -> None:
+        self.progress.say(f"{opening} Subproblems go to {self.solver.name}: {self._reason}.")
+
+    def add_costs(self, counts: dict[str, int], times: dict[str, float]) -> None:
+        """Count an earlier part of the run too."""
+        j = self.problem.j
+        j.counts.update({name: counts[name] + now for name, now in j.counts.items()})
+        j.times.update({name: times[name] + now for name, now in j.times.items()})
+        self.began -= times["total"]
+
+
+def _shared(given: Options, team: Team) -> Options:
+    """The first rank's options hold for all. Only its PETSc options may not be fit to send."""
+    shared = team.agree(team.mesh.comm.bcast(replace(given, solver_parameters=None)))
+    return replace(shared, solver_parameters=given.solver_parameters)
+
+
+def _control_map(
+    problem: Problem, given: Options, h: float | None, resources: ExitStack
+) -> ControlMap:
+    controls, binary = problem.controls, problem.controls.binary
+    space = FunctionSpace(controls.space.mesh(), "CG", 1) if controls.cellwise else controls.space
+    field = resources.enter_context(closing(PhaseField(space, h, given.prices(controls.count))))
+    lower, upper, rows = problem.lower, problem.upper, linear_rows(problem.entries, binary)
+    feasible = FeasibleSet(field, lower[:binary], upper[:binary], *rows, problem.exclusive)
+    scalars = Scalars.at(problem.start[binary:], lower[binary:], upper[binary:])
+    if not controls.cellwise:
+        return ControlMap(feasible, scalars)
+    means = resources.enter_context(closing(CellMeans(field, controls.space)))
+    return CellMap(feasible, scalars, means)

@@ -1,0 +1,1 @@
+"""The second stage, which moves a sharp boundary to its place within the cells."""

@@ -1,0 +1,101 @@
+"""The way out of a local minimum: change the topology, let the boundary settle, keep it if better.
+
+`candidates.py` proposes the moves. A move with all its steps is one iteration, so the run never
+holds a worse shape than it had. The search keeps no state: the log tells which moves were tried.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from ...algebra.parallel import Array
+from ...geometry.cut import Cut
+from ...objective.lbfgs import LBFGS
+from ...records import Iteration
+from ..stiffness import memory
+from .candidates import Candidates
+from .stage import LONGEST, ShapeStage, ShapeState
+
+#: The moves that may fail, and those that may succeed, in one shape stage. A failure costs a few
+#: solves, and the candidates come in the order of their promise.
+FAILURES, SUCCESSES = 2, 20
+#: The most steps that settle a move, and how many times its latest gain it may still be behind.
+STEPS, BEHIND = 20, 4.0
+
+
+def try_a_move(stage: ShapeStage) -> Iteration | None:
+    """Try the next move from a shape that is at rest. Return None if there is none."""
+    if not (cut := _next_candidate(stage)):
+        return None
+    control_map, old, before = stage.work.merit.control_map, stage.state.point, stage.objective
+    goal, scalars, better = before - stage.negligible(old.dj), control_map.scalars, False
+    try:
+        trial = _settled(stage, cut, goal)
+        better = trial is not None and trial.objective < goal
+    finally:
+        control_map.scalars = control_map.scalars if better else scalars
+    if not trial:
+        return stage.record("move", old, "failed")
+    if better:
+        stage.state, stage.work.lbfgs.pairs = trial.state, trial.work.lbfgs.pairs
+        stage.state.at_rest = False
+    outcome = "accepted" if better else "rejected"
+    return stage.record("move", old, outcome, actual=before - trial.objective)
+
+
+def _next_candidate(stage: ShapeStage) -> Cut | None:
+    work, shapes, point = stage.work, stage.shapes, stage.state.point
+    tried = [it.accepted for it in work.log.open_level() if it.stage == "move"]
+    # A merit whose weights adapt cannot compare two layouts.
+    if (
+        point.limits
+        or work.log.blocked
+        or tried.count(False) >= FAILURES
+        or sum(tried) >= SUCCESSES
+    ):
+        return None
+    hessian, ranks = work.lbfgs.hessian(point), shapes.field.ranks
+
+    def rise(s: Array) -> float:
+        return 0.5 * ranks.dot(s, hessian.times(s, ranks))
+
+    force = shapes.span * point.dj - stage.state.multipliers @ shapes.rows
+    refused = len(list(itertools.takewhile(lambda kept: not kept, reversed(tried))))
+    candidates = Candidates(shapes, stage.cut, force, stage.price, rise)
+    found = next(itertools.islice(candidates, refused, None), None)
+    phi = work.agree(found and found.phi)
+    return None if phi is None else shapes.cut(phi)
+
+
+def _settled(stage: ShapeStage, cut: Cut, goal: float) -> ShapeStage | None:
+    """A copy of the stage that has stepped from this shape until it reached the goal, or gave up.
+
+    It has a log and a memory of its own. None means that the shape's solve failed.
+    """
+    work, old, field = stage.work, stage.state.point, stage.field
+    if not (point := work.merit.point(stage.shapes.design(cut))):
+        return None
+    lbfgs = LBFGS(field, work.options, work.lbfgs.pairs)
+    lbfgs.learn(old, point, memory(work, old))
+    log = replace(
+        work.log, history=[it for it in work.log.history if it.level < len(work.log.levels)]
+    )
+    scratch = replace(work, log=log, lbfgs=lbfgs, derivative_check=None)
+    trial = ShapeStage(scratch, ShapeState(cut.phi, point, LONGEST, stage.state.multipliers))
+
+    def distance() -> float:
+        return field.ranks.dot(field.mass, np.abs(trial.state.point.w - old.w))
+
+    jump, gain = distance(), 0.0
+    for _ in range(STEPS):
+        if trial.objective < goal:
+            break
+        record = trial.iterate()
+        gain = max(record.predicted, record.actual or 0.0, gain / 2)
+        undone = distance() < jump / 2
+        if undone or trial.state.at_rest or trial.objective - goal > BEHIND * gain:
+            break
+    return trial

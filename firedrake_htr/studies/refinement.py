@@ -1,0 +1,224 @@
+"""One run over ever finer meshes, which follow ε down. This is `minimize_adaptive`."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from firedrake import FunctionSpace
+
+from ..algebra.parallel import Array, Ranks
+from ..checkpoint.file import stored_meshes
+from ..checkpoint.mesh_file import read_mesh
+from ..geometry.coordinates import placed
+from ..geometry.embedding import Embedding
+from ..geometry.invariants import Invariants, MeshChanged
+from ..geometry.phase_field import PhaseField
+from ..geometry.refinement import Refinement, Traits, can_refine_in_part
+from ..options import Options
+from ..records import Status
+from ..result import Result
+from ..run.changes import repeat_changes
+from ..run.driver import Callback, Run
+from ..run.problem import controls_of
+from ..run.recorder import Recorder
+from ..run.setup import Setup
+from ..run.start import Unsolvable, open_run
+from .building import Builder, BuildFailed, Built
+from .marking import has_outgrown_the_mesh, near_the_boundary
+from .transfer import transferred
+from .verification import Verification
+
+#: The most refinements, and the most cells that they may lead to on each rank: about 100 GB.
+MOST_REFINEMENTS, MOST_CELLS = 16, 50_000_000
+#: A band along the boundary holds about this many times the cells of a cut across the domain.
+BAND = 20
+
+
+@dataclass(eq=False)
+class _MeshRun:
+    """The run on the user's mesh with its cells halved `depth` times, and what it holds."""
+
+    mesh: Any
+    depth: int
+    built: Built
+    run: Run
+    resources: ExitStack
+
+
+class AdaptiveRun:
+    """It holds one mesh's run, and the next one's only until that has solved its first design."""
+
+    def __init__(
+        self, builder: Builder, mesh: Any, refinements: int, uniform: bool, given: Options
+    ) -> None:
+        began = time.perf_counter()
+        self._builder, self._given, self._refinements = builder, given, refinements
+        self._uniform = uniform or not can_refine_in_part(mesh)
+        _refuse_the_impossible(mesh, refinements, self._uniform)
+        self._traits, self._invariants = Traits.of(mesh), Invariants(mesh)
+        with closing(PhaseField(FunctionSpace(mesh, "CG", 1))) as field:
+            measures = [field.nodes, field.volume, field.h]
+        #: What a checkpoint must agree with.
+        self._plan = {"refinements": refinements, "uniform": self._uniform, "first": measures}
+        #: Why no further mesh could be had, if so.
+        self._failure = ""
+
+        depth, h, stored = 0, None, stored_meshes(given, field.ranks, self._plan)
+        if stored and stored["depth"]:
+            mesh, depth, h = self._resumed_mesh(mesh, stored), stored["depth"], stored["h"]
+        built = self._built(mesh, depth)
+        with ExitStack() as resources:
+            setup = Setup(built.problem, given, resources, h=h)
+            setup.began = began
+            run = open_run(setup, self._recorder(setup, mesh, depth))
+            self._now = _MeshRun(mesh, depth, built, run, resources.pop_all())
+
+    def close(self) -> None:
+        self._now.resources.close()
+
+    def solve(self, callback: Callback | None) -> Result:
+        while not (result := self._run_on_this_mesh(callback)):
+            try:
+                self._refine()
+            except (BuildFailed, MeshChanged, Unsolvable) as error:
+                self._stay(str(error).partition("\n")[0])
+            except BaseException as error:
+                self._leave_result(error)
+                raise
+        now = self._now
+        if self._failure:
+            status = Status.REFINEMENT_FAILED if result.success else result.status
+            message = f"it ended after {now.depth} refinement(s), since {self._failure}"
+            result = replace(result, status=status, message=f"{message}. There, {result.message}")
+        try:
+            check = Verification(now.run, self._builder, now.mesh, self._traits, self._invariants)
+            result = check.of(result)
+        except BaseException as error:
+            error.result = result  # type: ignore[attr-defined]
+            raise
+        now.run.announce(result)
+        return result
+
+    def _run_on_this_mesh(self, callback: Callback | None) -> Result | None:
+        """The result, or None if the run has outgrown its mesh."""
+        run, last = self._now.run, self._failure or self._now.depth == self._refinements
+        with run.setup.team.deferring_interrupts():
+            try:
+                if last:
+                    return run.solve(callback)
+                paused = run.iterate(callback, pause=has_outgrown_the_mesh)
+                return None if paused else run.conclude(callback)
+            except BaseException as error:
+                if run.setup.team.shares(error):
+                    self._leave_result(error)
+                raise
+
+    def _refine(self) -> None:
+        old = self._now
+        with closing(Refinement(old.mesh, old.depth, self._traits)) as refinement:
+            self._now = self._next(old, refinement)
+        old.resources.close()
+        built = old.built
+        del old
+        built.free()
+
+    def _next(self, old: _MeshRun, refinement: Refinement) -> _MeshRun:
+        field, depth, saved = old.run.stages.field, old.depth + 1, old.run.saved()
+        before = Embedding(field.space.mesh(), old.mesh)
+        if self._uniform:
+            refinement.everywhere()
+        else:
+            marks = near_the_boundary(old.run.stages.shapes, old.run.stages.point.w)
+            core, band = (before.extended(nodes.astype(float)) > 0 for nodes in marks)
+            refinement.around(core, band, depth, corners=field.dim + 1)
+        mesh = refinement.mesh
+        built = self._built(mesh, depth)
+        after = Embedding(controls_of(built.problem).space.mesh(), mesh)
+
+        def carry(values: Array) -> Array:
+            return after.restricted(refinement.carry(before.extended(values)))
+
+        with ExitStack() as resources:
+            setup, coarse = (
+                Setup(built.problem, self._given, resources, h=field.h / 2),
+                old.run.setup,
+            )
+            latest = coarse.problem.j.parameters.scalars()
+            setup.constants = repeat_changes(setup.problem.j, coarse.constants, latest)
+            setup.add_costs(saved.counts, saved.times)
+            setup.began = coarse.began
+            recorder = self._recorder(setup, mesh, depth).with_series(setup, append=True)
+            fine = setup.shapes.field
+            setup.announce(f"Refined to {fine.nodes} nodes, with cells of size {fine.h:.3g}.")
+            run = Run(setup, recorder, transferred(old.run, setup, carry), saved.changes)
+            run.store()
+            return _MeshRun(mesh, depth, built, run, resources.pop_all())
+
+    def _built(self, mesh: Any, depth: int) -> Built:
+        if not depth:
+            return self._builder(mesh, "the first mesh")
+        which = f"the mesh of refinement {depth}"
+        self._invariants.check(mesh, which)
+        return self._builder(mesh, which)
+
+    def _recorder(self, setup: Setup, mesh: Any, depth: int) -> Recorder:
+        meshes = {**self._plan, "depth": depth, "h": setup.shapes.field.h}
+        return Recorder.of(setup, meshes, mesh if depth else None)
+
+    def _resumed_mesh(self, first: Any, stored: dict[str, Any]) -> Any:
+        """A file holds no levels for multigrid, but uniform ones can be made again."""
+        if self._traits.multigrid and self._uniform:
+            with closing(Refinement(first, 0, self._traits)) as refinement:
+                for _ in range(stored["depth"]):
+                    refinement.everywhere()
+                return refinement.mesh
+        if self._traits.multigrid:
+            warnings.warn(
+                "The checkpoint's mesh is in no hierarchy, so geometric multigrid has one level "
+                "from here on. A run with uniform=True keeps its levels when it resumes.",
+                stacklevel=4,
+            )
+        mesh = read_mesh(str(self._given.checkpoint), first.comm, self._traits)
+        return placed(mesh, first) if stored.get("unplaced") else mesh
+
+    def _stay(self, failure: str) -> None:
+        """Finish on the present mesh. The checkpoint stays as it is, for another try."""
+        run, self._failure = self._now.run, failure
+        run.setup.progress.say(f"Finishing on this mesh, since {failure}")
+        run.recorder = replace(run.recorder, checkpoint=None)
+
+    def _leave_result(self, error: BaseException) -> None:
+        """Attach the best design to an exception, if all ranks can be counted on to take part."""
+        run, team = self._now.run, self._now.run.setup.team
+        if team.mesh.serial or isinstance(error, TypeError | ValueError) or team.shares(error):
+            error.result = run.interrupted(error)  # type: ignore[attr-defined]
+            error.add_note("The best design so far is in this exception's attribute `result`.")
+
+
+def _refuse_the_impossible(mesh: Any, refinements: int, uniform: bool) -> None:
+    ranks, dim = Ranks(mesh.comm), mesh.topological_dimension
+    cells = ranks.add(mesh.cell_set.size)
+
+    def needed(count: int) -> float:
+        everywhere = cells * 2.0 ** (dim * count)
+        return everywhere if uniform else min(everywhere, BAND * everywhere ** (1 - 1 / dim))
+
+    room = MOST_CELLS * mesh.comm.size
+    most = max(n for n in range(MOST_REFINEMENTS + 1) if not n or needed(n) <= room)
+    if refinements > most:
+        raise ValueError(
+            f"refinements={refinements} is too many: each halves the size of the cells, and this "
+            f"mesh takes {most} at most, which give about {needed(most):.1e} cells. The limits are "
+            f"{MOST_REFINEMENTS}, and {MOST_CELLS:.0e} cells on each rank. Two to four are usual."
+        )
+    corners = np.sort(FunctionSpace(mesh, "CG", 1).cell_node_map().values, axis=1)
+    if refinements and ranks.count(np.diff(corners, axis=1) == 0):
+        raise ValueError(
+            "A mesh with one cell across a periodic direction cannot be refined here. Use three "
+            "or more, or set refinements=0."
+        )

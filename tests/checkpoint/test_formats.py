@@ -1,0 +1,93 @@
+"""The checkpoints that each release wrote."""
+
+import shutil
+
+import numpy as np
+import pytest
+from cases import DATA, conduction
+from firedrake import COMM_WORLD
+from pyadjoint import set_working_tape
+from stored_runs import RUNS, heat_sink, on_a_curved_mesh
+
+from firedrake_htr import C0, ConvergenceWarning
+from firedrake_htr.checkpoint.nodal_file import read_header
+
+
+def stored_history(path):
+    header = read_header(path)
+    return (header["run"]["stages"]["log"] if "run" in header else header)["history"]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(1, "refused"), (1, "finished_nodes"), *((2, name) for name in RUNS), (3, "limit")],
+)
+def test_a_file_from_any_stage_goes_on_with_its_history(folder, version, name):
+    if COMM_WORLD.rank == 0:
+        shutil.copy(DATA / f"checkpoint_v{version}_{name}.h5", folder / "run.h5")
+    COMM_WORLD.barrier()
+    stored, run = stored_history(folder / "run.h5"), RUNS[name][0]
+    result = run(checkpoint=folder / "run.h5", resume=True)
+    assert result.success
+    for then, now in zip(stored, result.history[: len(stored)], strict=True):
+        assert then == {field: getattr(now, field) for field in then}
+    assert (len(result.history) == len(stored)) == name.startswith("finished")
+    assert sum(level.iterations for level in result.levels) == len(result.history)
+    with set_working_tape():
+        assert objective(result) == pytest.approx(objective(run()), rel=0.02)
+
+
+def objective(result):
+    return result.shape.j + result.parameters["gamma"] * C0 * result.shape.perimeter
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_file_of_format_version_1_opens(folder):
+    """It was stopped after 24 iterations, and holds constraints, pairs and a finished level."""
+    if COMM_WORLD.rank == 0:
+        shutil.copy(DATA / "checkpoint_v1.h5", folder / "run.h5")
+    COMM_WORLD.barrier()
+    with pytest.warns(ConvergenceWarning):
+        stored, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, maxiter=24)
+    assert len(stored.history) == 24 and len(stored.levels) >= 1
+    problem = conduction(stored.design.function_space().mesh())
+    assert problem.fresh(stored.design) == pytest.approx(stored.j, rel=1e-9)
+    finished, _ = heat_sink(checkpoint=folder / "run.h5", resume=True)
+    assert finished.success and finished.history[:24] == stored.history
+    assert finished.parameters["finish"] == "nodes" and finished.shape.j == finished.j
+    # The file also shows that finish="nodes" still takes the steps of that release.
+    afresh, _ = heat_sink(finish="nodes")
+    assert [it.j for it in afresh.history[:24]] == pytest.approx([it.j for it in stored.history])
+    with pytest.raises(ValueError, match="finish was 'nodes' and is now 'shape'"):
+        heat_sink(checkpoint=folder / "run.h5", resume=True, finish="shape")
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_file_of_format_version_2_opens(folder):
+    """It was stopped after the second step of the shape stage."""
+    if COMM_WORLD.rank == 0:
+        shutil.copy(DATA / "checkpoint_v2.h5", folder / "run.h5")
+    COMM_WORLD.barrier()
+    with pytest.warns(ConvergenceWarning, match="in the shape stage"):
+        stored, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, maxiter=0)
+    assert [it.stage for it in stored.history[-3:]] == ["homotopy", "shape", "shape"]
+    assert stored.shape.j == stored.history[-1].j and stored.shape.volume == pytest.approx(0.4)
+    assert C0 * stored.shape.perimeter == pytest.approx(stored.history[-1].energy)
+    finished, _ = heat_sink(checkpoint=folder / "run.h5", resume=True)
+    assert finished.success and finished.history[: len(stored.history)] == stored.history
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_file_with_a_refined_curved_mesh_opens(folder, version):
+    """Each was stopped on the first of two refinements. Version 2 kept the mesh unbent."""
+    if COMM_WORLD.rank == 0:
+        shutil.copy(DATA / f"checkpoint_v{version}_curved.h5", folder / "run.h5")
+    COMM_WORLD.barrier()
+    stored = stored_history(folder / "run.h5")
+    result = on_a_curved_mesh(checkpoint=folder / "run.h5", resume=True)
+    assert result.success and [it.j for it in result.history[: len(stored)]] == [
+        it["j"] for it in stored
+    ]
+    assert result.verified_j == pytest.approx(-np.pi * 0.35**3 / 3, rel=0.01)

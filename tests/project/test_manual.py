@@ -1,0 +1,69 @@
+"""The manual says what the package does."""
+
+import ast
+import dataclasses
+import re
+
+import pytest
+from cases import ROOT, code_of
+
+import firedrake_htr
+from firedrake_htr.options import Options
+
+PACKAGE = ROOT / "firedrake_htr"
+
+
+@pytest.mark.parametrize(
+    ("page", "record"),
+    [
+        ("options", Options),
+        *(("results", getattr(firedrake_htr, name)) for name in ("Result", "Level", "Iteration")),
+        ("shapes", firedrake_htr.Shape),
+    ],
+)
+def test_the_docs_name_every_option_and_field(page, record):
+    text = (ROOT / "docs" / f"{page}.md").read_text()
+    assert [f.name for f in dataclasses.fields(record) if f"`{f.name}`" not in text] == []
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_tutorial_runs_and_explains_each_line_of_the_summary(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    found, script = {}, code_of("docs/tutorial.md")
+    exec(script.replace("(48, 48)", "(20, 20)"), found)
+    assert found["result"].success and (tmp_path / "heat_sink.stl").exists()
+    assert 0 < found["built_j"] - found["shape"].j < 2 * found["shape"].j_error
+    text, summary = (ROOT / "docs" / "tutorial.md").read_text(), repr(found["result"])
+    assert summary in capsys.readouterr().out
+    assert [line for line in summary.splitlines() if f"`{line[:15].strip()}`" not in text] == []
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in firedrake_htr.__all__ if f":: {name}" not in text] == []
+
+
+def test_a_folder_imports_only_from_those_below_it_on_the_map():
+    text = (ROOT / "docs" / "contributing.md").read_text()
+    folders = re.findall(r"^\| `(\w+)/` \|", text, re.MULTILINE)
+    assert {*folders, "problems"} == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    for k, folder in enumerate(folders):
+        for path in (PACKAGE / folder).rglob("*.py"):
+            depth = len(path.relative_to(PACKAGE).parts)
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.level == depth:
+                    assert node.module.partition(".")[0] not in folders[:k], path
+
+
+def test_the_files_that_the_contributors_page_names_exist():
+    for name in re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "contributing.md").read_text()):
+        assert (ROOT / name).exists() or list(PACKAGE.rglob(name)), name
+
+
+def test_the_citation_has_the_version():
+    assert f"\nversion: {firedrake_htr.__version__}\n" in (ROOT / "CITATION.cff").read_text()

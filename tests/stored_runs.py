@@ -1,0 +1,80 @@
+"""The runs whose checkpoints are in data/. Every later release must go on from those files.
+
+To write the files of a new format, run `python tests/stored_runs.py VERSION` with its release.
+"""
+
+import sys
+
+from cases import DATA, QUIET, ball_problem, conduction, control_on, distance, optimise, taped
+from firedrake import *
+from firedrake.adjoint import *
+
+import firedrake_htr
+
+
+def heat_sink(callback=None, comm=COMM_WORLD, **options):
+    """A job script: it builds its mesh anew each time."""
+    with set_working_tape():
+        problem, calls = conduction(UnitSquareMesh(10, 10, comm=comm)), []
+        problem.rf.eval_cb_pre = calls.append
+        options = {"gamma": 0.05, "eps_factor": 5, **options}
+        return optimise(problem.rf, callback, constraints=problem.budget, **options), len(calls)
+
+
+def on_a_curved_mesh(callback=None, **options):
+    flat = UnitSquareMesh(6, 6)
+    x, y = SpatialCoordinate(flat)
+    bent = Function(VectorFunctionSpace(flat, "CG", 2)).interpolate(as_vector([x, y + x * x / 10]))
+    options = {**QUIET, "gamma": 1e-3, **options}
+    design = firedrake_htr.minimize_adaptive(ball_problem, Mesh(bent), 2, options, callback)
+    return firedrake_htr.result_of(design)
+
+
+def plain(**fixed):
+    return lambda callback=None, **options: heat_sink(callback, **fixed, **options)[0]
+
+
+def under_a_limit(callback=None, **options):
+    """The least conductor that keeps the heat sink cool."""
+    problem = conduction(UnitSquareMesh(10, 10))
+    volume = taped(lambda w: assemble(w * dx), problem.w)
+    limit = firedrake_htr.AtMost(problem.rf, 1.5)
+    return optimise(volume, callback, constraints=limit, gamma=0.005, **options)
+
+
+def with_a_move(callback=None, **options):
+    """From the empty design and a narrow width, only a move can open the disc."""
+    w = control_on(UnitSquareMesh(16, 16), 0)
+    rf = taped(lambda w: assemble((distance(w.ufl_domain()) - 0.35) * w * dx(degree=3)), w)
+    return optimise(rf, callback, gamma=0.02, eps0=0.04, **options)
+
+
+def refined(callback=None, **options):
+    def build(mesh):
+        problem = conduction(mesh)
+        continue_annotation()
+        return MinimizationProblem(problem.rf, constraints=problem.budget)
+
+    options = {**QUIET, "gamma": 0.05, **options}
+    design = firedrake_htr.minimize_adaptive(build, UnitSquareMesh(5, 5), 1, options, callback)
+    return firedrake_htr.result_of(design)
+
+
+#: For each name, the run and the iteration after which it is stopped.
+RUNS = {
+    "refused": (plain(model="linear", delta_min=1e-3), lambda it: it.outcome == "rejected"),
+    "finished_nodes": (plain(finish="nodes"), lambda it: False),
+    "homotopy": (plain(), lambda it: it.number == 3),
+    "handover": (plain(), lambda it: it.level == 1 and it.outcome == "stationary"),
+    "at_rest": (plain(), lambda it: it.stage == "shape" and it.outcome == "stationary"),
+    "move": (with_a_move, lambda it: it.stage == "move"),
+    "limit": (under_a_limit, lambda it: it.stage == "shape"),
+    "finished_limit": (under_a_limit, lambda it: False),
+    "refined": (refined, lambda it: it.nodes > 36),
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or RUNS:
+        run, moment = RUNS[name]
+        with set_working_tape():
+            run(moment, checkpoint=DATA / f"checkpoint_v{sys.argv[1]}_{name}.h5")

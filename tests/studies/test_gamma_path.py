@@ -1,0 +1,223 @@
+"""A path of values of γ, and the choice among them."""
+
+import json
+
+import numpy as np
+import pytest
+from cases import QUIET, ball_problem, conduction, distance, mismatch, optimal_radius, optimise
+from firedrake import *
+from firedrake.adjoint import *
+
+from benchmarks.inverse_problems import source
+from firedrake_htr import (
+    C0,
+    AtMost,
+    ConvergenceWarning,
+    HomotopyTrustRegionSolver,
+    minimize_adaptive,
+    plot,
+    result_of,
+)
+from firedrake_htr.studies.gamma_choice import LONGEST, GammaSearch, PathPoint
+
+
+def gammas(result):
+    return [each.parameters["gamma"] for each in result.path]
+
+
+def solves(result):
+    return result.counts["forward"] + result.counts["adjoint"]
+
+
+@pytest.mark.parallel([1, 2])
+def test_each_given_gamma_has_its_exact_disc():
+    rf, prices = ball_problem(UnitSquareMesh(32, 32)), [0.004, 0.01, 0.02]
+    options = {**QUIET, "path": [price / C0 for price in prices]}
+    design = minimize(rf, method="HomotopyTR", options=options)
+    result = result_of(design)
+    assert result.success and "no misfit" in result.message
+    assert gammas(result) == options["path"][::-1] and result.path[-1].design is design
+    for each, price in zip(result.path, prices[::-1], strict=True):
+        exact = 2 * np.pi * optimal_radius(0.35, price)
+        assert each.shape.perimeter == pytest.approx(exact, rel=0.01)
+    assert mismatch(rf.controls[0].tape_value(), design) == 0
+    assert result.counts["iterations"] == len(result.history) == len(result.path[0].history)
+
+
+def test_a_designer_trades_performance_for_simplicity():
+    problem = conduction(UnitSquareMesh(20, 20))
+    result = optimise(problem.rf, constraints=problem.budget, path=True)
+    shapes = [each.shape for each in result.path]
+    assert len(shapes) == 4 and result.shape is shapes[-1]
+    assert shapes[0].j > shapes[-1].j and shapes[0].perimeter < 0.8 * shapes[-1].perimeter
+    assert [shape.volume for shape in shapes] == pytest.approx([0.4] * 4)
+
+
+def test_the_chosen_gamma_is_near_the_best_and_the_error_falls_with_the_noise():
+    errors = []
+    for level in (0.3, 0.03):
+        problem = source(level, seed=5, n=24)
+        start = problem.rf.controls[0].tape_value().copy(deepcopy=True)
+        result = optimise(problem.rf, path=True)
+        errors.append(problem.error(result.shape))
+        chosen = result.parameters["gamma"]
+        assert result.success and max(gammas(result)) > chosen > min(gammas(result))
+        problem.rf(start)
+        assert solves(result) < 3 * solves(optimise(problem.rf, gamma=chosen))
+        for factor in (0.03, 0.3, 3, 30):
+            other = optimise(problem.rf, gamma=factor * chosen)
+            assert errors[-1] < 1.3 * problem.error(other.shape)
+    assert errors[1] < errors[0] / 2
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_noise_level_chooses_and_the_path_can_be_shown(folder):
+    problem = source(0.1, n=16)
+    noise = 1.5 * problem.noise
+    result = optimise(problem.rf, noise=noise, gamma=30 * problem.noise)
+    within = [each for each in result.path if each.shape.j <= noise]
+    assert "within the noise" in result.message and result.shape is within[0].shape
+    assert len(within) < len(result.path) and "path" in repr(result)
+    figure = plot.gamma_path(result, folder / "path.png")
+    result.write_json(folder / "path.json")
+    if COMM_WORLD.rank == 0:
+        assert len(figure.axes) == 1 + len(result.path) and (folder / "path.png").exists()
+        assert len(json.loads((folder / "path.json").read_text())["path"]) == len(result.path)
+
+
+def test_the_path_ends_alike_from_far_too_large_or_too_small_a_gamma():
+    found = []
+    for factor in (1e3, 1e-2):
+        problem = source(0.1, n=16)
+        found.append(optimise(problem.rf, path=True, gamma=factor * problem.noise))
+    assert not found[0].path[0].shape.pieces
+    assert found[0].parameters["gamma"] == pytest.approx(found[1].parameters["gamma"])
+    assert found[0].shape.volume == pytest.approx(found[1].shape.volume, rel=0.02)
+
+
+def test_a_plain_run_of_a_misfit_says_that_its_default_gamma_is_too_large():
+    problem = source(0.03, n=24)
+    assert "path=True" in optimise(problem.rf).message
+    assert "path=True" not in optimise(problem.rf, gamma=problem.noise).message
+
+
+def test_a_path_that_is_cut_short_says_so_and_keeps_what_it_has():
+    problem = source(0.1, n=16)
+    first = optimise(problem.rf, gamma=30 * problem.noise).counts["iterations"]
+    options = {**QUIET, "path": True, "gamma": 30 * problem.noise}
+
+    def interrupt(iteration):
+        if iteration.number > first:
+            raise KeyboardInterrupt
+
+    solver = HomotopyTrustRegionSolver(
+        MinimizationProblem(source(0.1, n=16).rf), options, interrupt
+    )
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve()
+    results = [solver.result]
+    for last in (first, first + 1):
+        results.append(optimise(source(0.1, n=16).rf, lambda it, n=last: it.number == n, **options))
+    with pytest.warns(ConvergenceWarning, match="maxiter"):
+        results.append(optimise(source(0.1, n=16).rf, maxiter=first + 1, **options))
+    assert [each.status for each in results] == ["interrupted", "stopped", "stopped", "maxiter"]
+    assert all(len(each.path) == 1 and each.path[0].success for each in results)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_path_resumes_where_it_was_killed(folder):
+    def job(callback=None, **options):
+        return optimise(source(0.1, n=16).rf, callback, path=True, **options)
+
+    whole, seen = job(), []
+    moment = whole.counts["iterations"] - 8
+
+    def kill(iteration):
+        if iteration.number == moment:
+            raise KeyboardInterrupt
+
+    saving = {"checkpoint": folder / "run.h5", "resume": True}
+    with pytest.raises(KeyboardInterrupt):
+        job(kill, **saving)
+    resumed = job(seen.append, **saving)
+    assert (folder / "run.1.h5").exists() and moment - 2 < seen[0].number <= moment + 1
+    assert gammas(resumed) == pytest.approx(gammas(whole))
+    for one, other in zip(resumed.path, whole.path, strict=True):
+        assert one.shape.j == pytest.approx(other.shape.j, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_search_ends_and_brackets_its_choice_on_any_l_curve(seed):
+    rng = np.random.default_rng(seed)
+    signal, noise = 10 ** rng.uniform(-9, 9) * np.array([1, 10 ** rng.uniform(-5, -1)])
+
+    def solved(gamma):
+        """The minimiser of j + γ C0 Per, for j = noise + signal (1 − Per)²."""
+        perimeter = max(1 - gamma * C0 / (2 * signal), 0)
+        return PathPoint(gamma, noise + signal * (1 - perimeter) ** 2, perimeter, not perimeter)
+
+    search = GammaSearch(None, None, signal + noise)
+    search.note(solved(signal * 10 ** rng.uniform(-5, 2)))
+    for _ in range(LONGEST):
+        if not (run := search.next()):
+            break
+        search.note(solved(run.gamma))
+    chosen = search.choice()[0]
+    assert not run and min(search.points) < chosen < max(search.points)
+    assert 0.02 < chosen * C0 / np.sqrt(signal * noise) < 0.13
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"path": [1, -1]}, "path must be True, or a list"),
+        ({"path": []}, "path must be True, or a list"),
+        ({"path": [1, 2], "gamma": 3}, "leave out gamma"),
+        ({"path": True, "finish": "nodes"}, "from shape to shape"),
+        ({"path": False, "noise": 1}, "leave out path=False"),
+        ({"path": [1, 1e-300]}, "path = 1e-300 is not between"),
+        ({"gamma": 1e-300}, "gamma = 1e-300 is not between"),
+        ({"eps0": 1e12}, "times the domain's size"),
+        ({"noise": 0}, "noise must be a finite number > 0"),
+    ],
+)
+def test_bad_options_name_their_remedy(options, words):
+    with pytest.raises(ValueError, match=words):
+        optimise(ball_problem(UnitSquareMesh(4, 4)), **options)
+
+
+def test_what_has_no_path_says_how_to_get_one():
+    with pytest.raises(ValueError, match="one mesh"):
+        minimize_adaptive(ball_problem, UnitSquareMesh(4, 4), options={"path": True})
+    with pytest.raises(ValueError, match="has no path"):
+        plot.gamma_path(optimise(ball_problem(UnitSquareMesh(8, 8))))
+
+
+@pytest.mark.parametrize("family", [("CG", 1), ("DG", 0)])
+def test_a_path_fits_a_scalar_beside_the_shape(family):
+    mesh = UnitSquareMesh(24, 24)
+    w = Function(FunctionSpace(mesh, *family)).assign(0.5)
+    strength = Function(FunctionSpace(mesh, "R", 0), val=1.0)
+    target = conditional(distance(mesh) < 0.3, 3, 0)
+    continue_annotation()
+    j = assemble((strength * w - target) ** 2 * dx(degree=6))
+    rf = ReducedFunctional(j, [Control(w), Control(strength)])
+    pause_annotation()
+    result = optimise(rf, path=[1, 0.3, 0.1])
+    assert result.success and rf.controls[1].tape_value().dat.data_ro[0] == result.scalars[0]
+    for each in result.path:
+        assert each.scalars[0] == pytest.approx(3, rel=0.06) and each.j == pytest.approx(
+            rf(each.design)
+        )
+        assert each.shape.volume == pytest.approx(np.pi * 0.3**2, rel=0.06)
+
+
+def test_every_shape_on_a_path_keeps_a_limit_on_the_state():
+    problem = conduction(UnitSquareMesh(16, 16))
+    continue_annotation()
+    volume = ReducedFunctional(assemble(problem.w * dx), problem.rf.controls[0])
+    pause_annotation()
+    result = optimise(volume, constraints=AtMost(problem.rf, 2.0), path=[0.01, 0.03, 0.1])
+    assert [each.status for each in result.path] == ["converged"] * 3
+    assert all(each.shape.constraint_values[0] < 2.002 for each in result.path)
+    assert result.path[0].shape.perimeter < result.path[-1].shape.perimeter
