@@ -44,8 +44,8 @@ def under_a_limit(callback=None, **options):
 
 def with_a_move(callback=None, **options):
     """From the empty design and a narrow width, only a move can open the disc."""
-    w = control_on(UnitSquareMesh(16, 16), 0)
-    rf = taped(lambda w: assemble((distance(w.ufl_domain()) - 0.35) * w * dx(degree=3)), w)
+    mesh = UnitSquareMesh(16, 16)
+    rf = taped(lambda w: assemble((distance(mesh) - 0.35) * w * dx(degree=3)), control_on(mesh, 0))
     return optimise(rf, callback, gamma=0.02, eps0=0.04, **options)
 
 
@@ -70,7 +70,7 @@ RUNS = {
     "move": (with_a_move, lambda it: it.stage == "move"),
     "limit": (under_a_limit, lambda it: it.stage == "shape"),
     "finished_limit": (under_a_limit, lambda it: False),
-    "refined": (refined, lambda it: it.nodes > 36),
+    "refined": (refined, lambda it: it.nodes > 36 and it.stage == "shape"),
 }
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ def encode(state: Any) -> tuple[Any, dict[str, Array]]:
                 return [encoded(row, hint, f"{name}/{k}") for k, row in enumerate(values)]
             vectors[name] = values
             return name
-        if is_dataclass(value):
+        if is_dataclass(value) and not isinstance(value, type):
             parts = _hints(type(value)).items()
             return {key: encoded(getattr(value, key), part, f"{name}/{key}") for key, part in parts}
         if get_origin(hint) is list:

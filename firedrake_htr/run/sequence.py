@@ -72,7 +72,7 @@ class Sequence:
         self.check = DerivativeCheck(merit, states.derivative_check)
         self.work = Workspace(options, merit, shapes, solver, agree, self.log, lbfgs, self.check)
         self.homotopy = MODELS[options.model](self.work, replace(states.homotopy))
-        self.shape = states.shape and ShapeStage(self.work, replace(states.shape))
+        self.shape = ShapeStage(self.work, replace(states.shape)) if states.shape else None
         self.rounded = states.rounded
 
     def iterate(self) -> Iteration:
@@ -117,7 +117,7 @@ class Sequence:
             weights=self.merit.lagrangian.weights,
             scalars=self.merit.control_map.scalars,
             homotopy=replace(self.homotopy.state),
-            shape=self.shape and replace(self.shape.state),
+            shape=replace(self.shape.state) if self.shape else None,
             rounded=self.rounded,
             log=_copied(self.log),
             pairs=self.work.lbfgs.pairs,

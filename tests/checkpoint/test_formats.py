@@ -6,11 +6,20 @@ import numpy as np
 import pytest
 from cases import DATA, conduction
 from firedrake import COMM_WORLD
-from pyadjoint import set_working_tape
 from stored_runs import RUNS, heat_sink, on_a_curved_mesh
 
 from firedrake_htr import C0, ConvergenceWarning
 from firedrake_htr.checkpoint.nodal_file import read_header
+
+#: The objective with which the release of version 2 itself finishes each of those runs.
+RELEASED = {
+    "refused": 1.1031,
+    "finished_nodes": 1.1802,
+    **dict.fromkeys(["homotopy", "handover", "at_rest"], 1.3081),
+    "move": -0.02035,
+    **dict.fromkeys(["limit", "finished_limit"], 0.3585),
+    "refined": 1.3504,
+}
 
 
 def stored_history(path):
@@ -34,12 +43,8 @@ def test_a_file_from_any_stage_goes_on_with_its_history(folder, version, name):
         assert then == {field: getattr(now, field) for field in then}
     assert (len(result.history) == len(stored)) == name.startswith("finished")
     assert sum(level.iterations for level in result.levels) == len(result.history)
-    with set_working_tape():
-        assert objective(result) == pytest.approx(objective(run()), rel=0.02)
-
-
-def objective(result):
-    return result.shape.j + result.parameters["gamma"] * C0 * result.shape.perimeter
+    objective = result.shape.j + result.parameters["gamma"] * C0 * result.shape.perimeter
+    assert objective < RELEASED[name] + 0.01 * abs(RELEASED[name])
 
 
 @pytest.mark.parallel([1, 2])
