@@ -11,7 +11,7 @@ from dataclasses import replace
 from ...algebra.parallel import Array
 from ...subproblems.descent import descend
 from ...subproblems.interface import Step, Subproblem
-from ..stiffness import interface, stiffness
+from ..stiffness import interface
 from .stage import Homotopy
 
 #: The share of its gain to which a step is found, and that for a value that is only recorded.
@@ -33,9 +33,7 @@ class QuasiNewtonHomotopy(Homotopy):
         return rough or self.work.solver.convex(problem, guess)
 
     def negligible(self) -> float:
-        point = self.state.point
-        cost = self.gamma() * interface(self.field, point)
-        return self.options.tol / stiffness(self.work, point) * cost
+        return self.options.tol * self.gamma() * interface(self.field, self.state.point)
 
     def smaller_radius(self, step: Step) -> float:
         """Half the length of the step. The L² radius bounds that length's square."""

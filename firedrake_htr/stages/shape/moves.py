@@ -9,8 +9,6 @@ from __future__ import annotations
 import itertools
 from dataclasses import replace
 
-import numpy as np
-
 from ...algebra.parallel import Array
 from ...geometry.cut import Cut
 from ...objective.lbfgs import LBFGS
@@ -31,7 +29,7 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
     if not (cut := _next_candidate(stage)):
         return None
     control_map, old, before = stage.work.merit.control_map, stage.state.point, stage.objective
-    goal, scalars, better = before - stage.negligible(old.dj), control_map.scalars, False
+    goal, scalars, better = before - stage.negligible(), control_map.scalars, False
     try:
         trial = _settled(stage, cut, goal)
         better = trial is not None and trial.objective < goal
@@ -86,16 +84,12 @@ def _settled(stage: ShapeStage, cut: Cut, goal: float) -> ShapeStage | None:
     scratch = replace(work, log=log, lbfgs=lbfgs, derivative_check=None)
     trial = ShapeStage(scratch, ShapeState(cut.phi, point, LONGEST, stage.state.multipliers))
 
-    def distance() -> float:
-        return field.ranks.dot(field.mass, np.abs(trial.state.point.w - old.w))
-
-    jump, gain = distance(), 0.0
+    gain = 0.0
     for _ in range(STEPS):
         if trial.objective < goal:
             break
         record = trial.iterate()
         gain = max(record.predicted, record.actual or 0.0, gain / 2)
-        undone = distance() < jump / 2
-        if undone or trial.state.at_rest or trial.objective - goal > BEHIND * gain:
+        if trial.state.at_rest or trial.objective - goal > BEHIND * gain:
             break
     return trial

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,10 +22,6 @@ from .step import minimise
 #: The trust region's radius is how far the boundary may move in a step, in cells: at first, at
 #: most, and at the least. Beyond one cell the level set would have to be redistanced on the way.
 FIRST, LONGEST, SHORTEST = 0.5, 1.0, 1e-3
-#: The steps that may fail to halve the prediction before the stage asks for less.
-PATIENCE = 6
-#: And those before it begins to give up the care that a stiff j gets.
-CREEP = 25
 
 
 @dataclass(eq=False)
@@ -85,12 +80,8 @@ class ShapeStage(Stage):
         if log.first_predicted is None:
             log.first_predicted = predicted
 
-        # A stiff j's present forces are no measure of those that will remain.
-        foreseen = old.dj if old.limits else model.gradient_at(moved)
-        negligible = min(self.negligible(dj) for dj in (old.dj, foreseen))
-        trial = try_step(
-            self.work, old, self.shapes.design(moved), predicted, exact_gain, negligible
-        )
+        w = self.shapes.design(moved)
+        trial = try_step(self.work, old, w, predicted, exact_gain, self.negligible())
         if trial.accepted and trial.actual:
             self._take(moved, trial.point)
             ratio = trial.actual / predicted
@@ -113,18 +104,17 @@ class ShapeStage(Stage):
             return fit.follow(point, 0.1 * record.actual, EXACT)
         return fit.hold(point, ROUGH) if point.limits and record.accepted else point
 
-    def negligible(self, dj: Array) -> float:
+    def negligible(self) -> float:
         """A gain that is small beside what the mesh leaves open.
 
         That is the worth of half a cell where j's forces could bend the boundary within a few
-        cells. A boundary that the mesh resolves well is worth finding far more exactly, as long
-        as the steps converge, and do not creep along a flat valley.
+        cells. A boundary that the mesh resolves well is worth finding far more exactly.
         """
-        cost, field, slow = self.price * self.cut.perimeter, self.field, self._slow_steps()
-        worth = max(self.shapes.half_a_cell(self.cut, dj), 0.5 * cost * field.h / field.length)
-        share = (3 * worth / (cost or 1)) ** 2 * 2.0 ** min(max(slow - PATIENCE, 0), 100)
-        care = max(1, stiffness(self.work, self.state.point) * 0.5 ** (max(slow - CREEP, 0) / 5))
-        return 0.2 * self.work.options.tol / care * worth * min(1, share)
+        cut, point, field = self.cut, self.state.point, self.field
+        cost = self.price * cut.perimeter
+        worth = max(self.shapes.half_a_cell(cut, point.dj), 0.5 * cost * field.h / field.length)
+        resolved = min(1, (3 * worth / (cost or 1)) ** 2)
+        return 0.2 * self.work.options.tol / stiffness(self.work, point) * worth * resolved
 
     def record(
         self,
@@ -174,7 +164,7 @@ class ShapeStage(Stage):
 
     def _minimised(self, model: Term) -> Cut:
         """The model's best shape within the radius. It renews the multipliers."""
-        state, work, negligible = self.state, self.work, self.negligible(self.state.point.dj)
+        state, work, negligible = self.state, self.work, self.negligible()
         cut, multipliers = minimise(
             model, self.shapes, work.solver, self.cut, state.radius, state.multipliers, negligible
         )
@@ -188,15 +178,3 @@ class ShapeStage(Stage):
         """The most that the boundary moved, in cells."""
         on = cut.integrals() > 0
         return self.field.ranks.max((np.abs(moved.phi - cut.phi) / self.field.sizes)[on])
-
-    def _slow_steps(self) -> int:
-        """How many steps since the last move have failed to halve the predicted gain."""
-        since = itertools.takewhile(
-            lambda it: not (it.stage == "move" and it.accepted),
-            reversed(self.work.log.open_level()),
-        )
-        steps = [it for it in since if it.predicted]
-        return sum(
-            this.nodes == last.nodes and this.predicted > last.predicted / 2
-            for this, last in itertools.pairwise(steps)
-        )
