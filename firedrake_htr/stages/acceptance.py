@@ -3,7 +3,8 @@
 A step is accepted if the objective falls by the share ρ of what the model predicted. A step that
 predicts a negligible gain ends its level, but only after a check. At an optimum the model is right
 to predict little. On a plateau it is merely too stiff, since it has learnt its curvature on a steep
-part of j. One forward solve at the end of the step tells the two apart.
+part of j. One forward solve at the end of the step tells the two apart. It costs about
+a seventh of a run's solves, and without it the arch and the double pipe stop on a plateau.
 """
 
 from __future__ import annotations

@@ -1,7 +1,9 @@
-"""More patience and a longer memory for a j that is ill-conditioned, as a misfit is.
+"""A tighter tolerance for the shape, and a longer memory, if j is ill-conditioned as a misfit is.
 
 Such a j is steep in a few directions and flat in the rest. A model that has not learnt which is
-which predicts far too little, and would end a stage early.
+which predicts far too little, and would end the shape stage early. The tolerance gains the hidden
+source 4% of its objective. The memory saves a hard tomography target a seventh of its solves, and
+if it were always long, the heat sink would lose 3%.
 """
 
 from __future__ import annotations

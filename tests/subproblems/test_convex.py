@@ -92,7 +92,8 @@ def test_gurobi_takes_curvature_through_extra_variables(monkeypatch):
         for seed in range(6):
             problem = random_subproblem(field, seed, "l2", curvature=seed != 3)
             assert np.abs(gurobi.convex(problem).d - petsc.convex(problem).d).max() < 1e-4
-            assert gurobi._session.model.NumVars == field.nodes + 6 * (seed != 3)
+            directions = len(problem.low_rank.vectors) if problem.low_rank else 0
+            assert gurobi._session.model.NumVars == field.nodes + directions
 
 
 @norms

@@ -18,7 +18,8 @@ from ...objective.point import Point
 from ...options import Options
 from ...subproblems.interface import Subproblem
 
-#: The share of the undecided design that the first level keeps everywhere.
+#: The share of the undecided design that the first level keeps everywhere. Without this guard, or
+#: without the second try, force inverters vanish.
 KEPT = 0.3
 #: The share of γ that a second try begins with.
 RELIEF = 1 / 16
@@ -27,7 +28,8 @@ RELIEF = 1 / 16
 def needs_guard(merit: Merit, blank: BlankDesigns, start: Point, options: Options) -> bool:
     """Whether material that vanished might not come back.
 
-    Without constraints, the derivative at the empty design tells: it asks for some, or not.
+    Without constraints, the derivative at the empty design tells: it asks for some, or not. A
+    needless guard costs the hidden source a seventh more solves.
     """
     feasible = merit.control_map.feasible
     ranks, span = feasible.field.ranks, feasible.upper - feasible.lower

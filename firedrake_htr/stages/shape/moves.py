@@ -9,6 +9,8 @@ from __future__ import annotations
 import itertools
 from dataclasses import replace
 
+import numpy as np
+
 from ...algebra.parallel import Array
 from ...geometry.cut import Cut
 from ...objective.lbfgs import LBFGS
@@ -21,6 +23,7 @@ from .stage import LONGEST, ShapeStage, ShapeState
 #: solves, and the candidates come in the order of their promise.
 FAILURES, SUCCESSES = 2, 20
 #: The most steps that settle a move, and how many times its latest gain it may still be behind.
+#: Giving up then saves the arch a tenth of its solves.
 STEPS, BEHIND = 20, 4.0
 
 
@@ -84,12 +87,16 @@ def _settled(stage: ShapeStage, cut: Cut, goal: float) -> ShapeStage | None:
     scratch = replace(work, log=log, lbfgs=lbfgs, derivative_check=None)
     trial = ShapeStage(scratch, ShapeState(cut.phi, point, LONGEST, stage.state.multipliers))
 
-    gain = 0.0
+    def distance() -> float:
+        return field.ranks.dot(field.mass, np.abs(trial.state.point.w - old.w))
+
+    jump, gain = distance(), 0.0
     for _ in range(STEPS):
         if trial.objective < goal:
             break
         record = trial.iterate()
         gain = max(record.predicted, record.actual or 0.0, gain / 2)
-        if trial.state.at_rest or trial.objective - goal > BEHIND * gain:
+        undone = distance() < jump / 2  # Giving up then saves a path up to half of its solves.
+        if undone or trial.state.at_rest or trial.objective - goal > BEHIND * gain:
             break
     return trial

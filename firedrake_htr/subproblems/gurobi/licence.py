@@ -23,8 +23,8 @@ def imported() -> Any:
 
 
 @contextmanager
-def licensed_model(variables: int) -> Iterator[Any]:
-    """An empty, silent model that may grow to this size. Leaving releases the licence."""
+def licensed_model(variables: int) -> Iterator[tuple[Any, Any]]:
+    """A silent environment, and an empty model that may grow to this size. Leaving frees both."""
     gurobipy = imported()
     with gurobipy.Env(empty=True) as env:
         try:
@@ -36,7 +36,7 @@ def licensed_model(variables: int) -> Iterator[Any]:
             raise GurobiUnavailable(f"Gurobi's licence does not work: {error}") from error
         _check_size(gurobipy, env, variables)
         with gurobipy.Model(env=env) as model:
-            yield model
+            yield env, model
 
 
 def _check_size(gurobipy: Any, env: Any, variables: int) -> None:

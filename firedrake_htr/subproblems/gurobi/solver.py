@@ -91,7 +91,8 @@ class _Session:
         self.gp, self.gap, self.time_limit = imported(), gap, time_limit
         self.convex_limit = CONVEX_LIMIT * max(1, nodes / 10_000) ** 1.5
         with ExitStack() as held:  # Whatever fails here, the licence is released.
-            gurobi = held.enter_context(licensed_model(nodes * (2 if norm == "l1" else 1)))
+            variables = nodes * (2 if norm == "l1" else 1)
+            self.env, gurobi = held.enter_context(licensed_model(variables))
             if gurobi.Params.Threads <= 0:
                 # Its threads spin while they wait: 30 times slower beside a busy MPI rank.
                 gurobi.Params.Threads = 1
