@@ -16,7 +16,8 @@ from .point import Point
 #: Without it the arch and the inverter take 15% more solves.
 SENSITIVE = 3.0
 #: The model is scaled down once a step finds under the first share of the curvature that it
-#: foresaw, but by no more than the second at a time. Without that the inverter takes 60% more solves.
+#: foresaw, but by no more than the second at a time.
+#: Without that the inverter takes 60% more solves.
 SOFTER, SOFTEST = 0.5, 0.25
 
 
