@@ -74,7 +74,7 @@ class Level:
     eps: float
     iterations: int
     accepted: int
-    #: The paper's surrogate of stationarity: the convex subproblem's predicted reduction at Δ⁰.
+    #: The convex subproblem's predicted reduction at Δ⁰, which the paper takes for stationarity.
     first_predicted: float
     last_predicted: float
     #: The constraints' multipliers at the end of the level.
