@@ -1,7 +1,7 @@
 # Each target uses the Firedrake that is importable, or builds one: see scripts/with-firedrake.
 WITH := scripts/with-firedrake
 TESTING := gurobi,paraview,demos,test
-NOTEBOOKS := demos/elliptic.py demos/lens.py demos/own_pde.py demos/tomography.py
+NOTEBOOKS := demos/elliptic.py demos/lens.py demos/mode_converter.py demos/own_pde.py demos/tomography.py
 
 .PHONY: demo test lint docs lens lens-small study benchmarks notebooks
 

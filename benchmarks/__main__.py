@@ -8,6 +8,8 @@ import warnings
 BENCHMARKS = {
     "suite": "suite.main",
     "field": "field.main",
+    "sizes": "sizes.main",
+    "photonics": "photonics.main",
     "limits": "limits.main",
     "inverse": "inverse.main",
     "inverse-starts": "inverse.starts",

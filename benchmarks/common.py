@@ -6,6 +6,7 @@ import re
 import resource
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,12 @@ def in_new_process(function, *arguments, ranks=1):
         command, cwd=ROOT, env=dict(os.environ), stdout=subprocess.PIPE, text=True, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def in_new_processes(function, calls):
+    """The same for each tuple of arguments, as many at a time as there are cores, up to four."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        return list(pool.map(lambda arguments: in_new_process(function, *arguments), calls))
 
 
 def publish(name, rows, quick):

@@ -76,7 +76,7 @@ def simp(filtered, tol):
             def excess(log_price, beta=beta, update=update):
                 return f.mass @ f.project(update(log_price), beta)[0] - f.budget
 
-            x = update(_root(excess, -100, 100))
+            x = update(root(excess, -100, 100))
             if len(values) > 2 and np.abs(np.diff(values[-3:])).max() < tol * abs(values[-1]):
                 break
     return f.field.function(f.fixed(f.smooth(x))), values[-1]
@@ -94,7 +94,7 @@ def simpl(filtered, tol):
         def excess(shift):
             return f.mass @ f.fixed(f.smooth(f.fixed(expit(latent - shift)))) - f.budget
 
-        latent = latent - _root(excess, 0, np.abs(latent).max() + 50)
+        latent = latent - root(excess, 0, np.abs(latent).max() + 50)
         return latent, f.fixed(expit(latent))
 
     latent, x = feasible(np.full_like(f.mass, logit(f.budget / f.mass.sum())))
@@ -148,7 +148,7 @@ def mma(filtered, limit, move, tol):
     return f.field.function(f.fixed(f.smooth(x)))
 
 
-def _root(decreasing, low, high):
+def root(decreasing, low, high):
     if decreasing(low) <= 0:
         return low
     return (

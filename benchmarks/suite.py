@@ -1,8 +1,6 @@
 """The defaults on problems from many fields, with every design judged as built."""
 
-import os
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from matplotlib.collections import PolyCollection
@@ -12,7 +10,7 @@ from firedrake_htr import C0
 from firedrake_htr.geometry.level_set import clip, simplices
 
 from .as_built import on_its_fitted_mesh
-from .common import in_new_process, picture, publish, run, solves
+from .common import in_new_processes, picture, publish, run, solves
 from .suite_problems import SUITE
 
 #: The default is held against these values of `tol`.
@@ -46,8 +44,7 @@ def runs(name, quick):
 
 def main(quick):
     names = ["Magnet"] if quick else list(SUITE)
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        found = list(pool.map(lambda name: in_new_process(runs, name, quick), names))
+    found = in_new_processes(runs, [(name, quick) for name in names])
     rows, bare_rows = [], []
     for name, (usual, bare, *tighter) in zip(names, found, strict=True):
         best = min(each["objective"] for each in (usual, *tighter))

@@ -17,6 +17,12 @@ import numpy as np
 #: cross-section of the domain. It ends as no more than the second share of the design's worth.
 GAMMA_SHARE, WORTH_SHARE = 2e-3, 1e-2
 
+#: A least size shapes the design, so that γ need only keep it smooth, and gets this factor.
+SMOOTHING = 0.1
+
+#: The option for the least size on each side of the boundary: in the material, and in the void.
+SIZES = {1: "min_width", -1: "min_gap"}
+
 #: The default `tol` for each finish. Before a shape stage, the levels need only find the layout.
 TOL = {"nodes": 2e-3, "shape": 5e-2}
 
@@ -107,6 +113,8 @@ class Options:
     path: bool | list[float] = _option(False, "True, or a list of values of gamma > 0", _gammas)
     noise: float | None = _number(None)
     exclusive: bool = _flag(False)
+    min_width: float | None = _number(None)
+    min_gap: float | None = _number(None)
     eps0: float = _number(None)
     eps_factor: float = _number(None, above=1)
     eps_min: float | None = _number(None)
@@ -184,6 +192,11 @@ class Options:
             )
         if options.path and options.finish == "nodes":
             faults.append('a path goes from shape to shape: leave out finish="nodes"')
+        if options.sizes and (options.finish == "nodes" or options.asks_for_the_paper):
+            faults.append(
+                "min_width and min_gap are sizes of a shape, and need the default method: leave "
+                'out finish="nodes", model="linear", nonconvex, eps_min and stop_when_idle'
+            )
         if options.exclusive and options.nonconvex:
             faults.append("non-convex steps cannot keep materials exclusive: leave out nonconvex")
         if options.resume and "checkpoint" not in given:
@@ -205,8 +218,7 @@ class Options:
             _refuse([f"eps0 = {eps0:g} is over {WIDEST:g} times the domain's size: leave it out"])
         delta0 = self.delta0 or volume / 4
         floor = 2.44e-4 if self.model == "linear" or self.nonconvex else 1e-6
-        nodal = self.eps_min or self.stop_when_idle or self.nonconvex or self.model == "linear"
-        finish = self.finish or ("nodes" if nodal and not self.path else "shape")
+        finish = self.finish or ("nodes" if self.asks_for_the_paper and not self.path else "shape")
         options = replace(
             self,
             finish=finish,
@@ -222,9 +234,24 @@ class Options:
     def scaled(self, volume: float, dim: int, variation: Callable[[], float]) -> Options:
         """Take γ from `variation`, which is ∫|∇j| dx and may cost a PDE solve, and κ⁰ from γ."""
         length = volume ** (1 / dim)
-        gamma = self.gamma or GAMMA_SHARE * variation() / length ** (dim - 1)
+        gamma = self.gamma or self.smoothing * GAMMA_SHARE * variation() / length ** (dim - 1)
         kappa0 = 1e-6 * gamma / length if self.kappa0 is None else self.kappa0
         return replace(self, gamma=gamma, kappa0=kappa0)
+
+    @property
+    def asks_for_the_paper(self) -> bool:
+        """Whether an option belongs to the paper's method, which ends on the nodes."""
+        return bool(self.eps_min or self.stop_when_idle or self.nonconvex or self.model == "linear")
+
+    @property
+    def sizes(self) -> dict[int, float]:
+        """The least sizes that are asked for, by their side of the boundary."""
+        return {side: size for side, name in SIZES.items() if (size := getattr(self, name))}
+
+    @property
+    def smoothing(self) -> float:
+        """The factor on the default γ."""
+        return SMOOTHING if self.sizes else 1.0
 
     @property
     def hands_over_at_the_mesh_scale(self) -> bool:

@@ -36,6 +36,7 @@ def design(
     background: Function | None = None,
     limits: tuple[float, float] | None = None,
     axes: Any = None,
+    thinnest: bool = False,
 ) -> Figure | None:
     """A design, black where w = 1, with its ½-level set. In 3D, the set {w > ½}.
 
@@ -43,11 +44,14 @@ def design(
     designs or shapes are drawn in a colour each, and a list's scalar controls are left out.
     In 2D, a scalar `background` on the same mesh is drawn in colour in place of the design,
     on a scale between `limits`. `axes` are matplotlib's, to draw into a figure of your own.
+    `thinnest` rings the places of a Shape's least width and least gap.
     """
     given = [item for item in (w if isinstance(w, list | tuple) else [w]) if not _is_scalar(item)]
     if not given:
         raise TypeError("There is no design or Shape to draw.")
     crisp = all(isinstance(item, Shape) for item in given)
+    if thinnest and not crisp:
+        raise TypeError("Only a Shape knows its thinnest places: draw result.shape.")
     functions: list[Any] = [getattr(item, "level_set", item) if crisp else item for item in given]
     fields = [(gathered_shape if crisp else gathered)(function) for function in functions]
     colours = None if background is None else gathered(background)
@@ -55,6 +59,8 @@ def design(
     def draw() -> Figure:
         target = axes or grid(fields[0], 1, 1, 4.5)[0]
         draw_all(target, fields, title, colours, limits, crisp)
+        if thinnest:
+            _mark_thinnest(target, given)
         return target.figure
 
     return _finish(functions[0], draw, path)
@@ -147,6 +153,17 @@ def gamma_path(result: Result, path: PathLike = None) -> Figure | None:
         return figure
 
     return _finish(result.shape.level_set, draw, path)
+
+
+def _mark_thinnest(axes: Any, shapes: list[Any]) -> None:
+    for shape in shapes:
+        for name, colour in (("width", "tab:red"), ("gap", "tab:cyan")):
+            if place := getattr(shape, f"min_{name}_at"):
+                label = f"least {name} {getattr(shape, f'min_{name}'):.3g}"
+                point = [[x] for x in (place if len(place) > 1 else [*place, 0.5])]
+                axes.plot(*point, "o", c=colour, ms=14, mfc="none", mew=2, zorder=9, label=label)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=8, markerscale=0.5)
 
 
 def _tidy(frames: list[Any], used: int) -> None:

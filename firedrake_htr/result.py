@@ -105,6 +105,8 @@ class Result:
             "volume": _listed([each.volume for each in shapes]),
             "perimeter": _listed([each.perimeter for each in shapes]),
             "pieces": ", ".join(str(each.pieces) for each in shapes),
+            "least width": _listed([each.min_width for each in shapes]),
+            "least gap": _listed([each.min_gap for each in shapes]),
             "scalars": ", ".join(f"{value:.6g}" for value in self.scalars),
             "stationarity": residual,
             "nodal design": f"j = {self.j:.6g}, sharp objective {self.sharp_objective:.6g}, "

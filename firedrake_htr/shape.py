@@ -24,7 +24,7 @@ from .output.files import require_writable, write_on_root
 from .records import DESIGN
 
 #: The dimensions of the shapes that each format takes.
-FORMATS = {".stl": (2, 3), ".msh": (1, 2, 3), ".svg": (2,), ".dxf": (2,)}
+FORMATS = {".stl": (2, 3), ".msh": (1, 2, 3), ".svg": (2,), ".dxf": (2,), ".gds": (2,)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +45,12 @@ class Shape:
     #: The marker of the shape's boundary in `mesh()`: one above the largest of the user's.
     interface_marker: int
     constraint_values: list[float] = field(default_factory=list)
+    #: The diameters of the largest discs, or balls, that reach all of the material and of the void.
+    min_width: float = math.inf
+    min_gap: float = math.inf
+    #: A point of the boundary at which each is least. An infinite size has no coordinates.
+    min_width_at: list[float] = field(default_factory=list)
+    min_gap_at: list[float] = field(default_factory=list)
 
     def mesh(self) -> Any:
         """A new mesh of the whole domain, in simplices that are fitted to the shape.
@@ -60,15 +66,18 @@ class Shape:
         path: str | os.PathLike[str],
         thickness: SupportsFloat | None = None,
         origin: Sequence[float] | None = None,
+        unit: SupportsFloat | None = None,
     ) -> None:
-        """Write .stl, .msh, .svg or .dxf, by the suffix, in the mesh's units.
+        """Write .stl, .msh, .svg, .dxf or .gds, by the suffix, in the mesh's units.
 
         A 2D shape's .stl is a plate of this `thickness`, by default a tenth of the domain's
-        shorter side. `origin` is the point of the mesh that becomes the file's origin.
+        shorter side. `origin` is the point of the mesh that becomes the file's origin. A .gds
+        states its `unit`, which is the mesh's unit of length in metres: by default 1e-6.
         """
         suffix, ranks = Path(path).suffix.lower(), Ranks(self.level_set.comm)
-        self._check(suffix, thickness)
-        height, shift = _thickness(thickness), self._point(origin)
+        self._check(suffix, thickness, unit)
+        height, metres = _length(thickness, "thickness"), _length(unit, "unit")
+        shift = self._point(origin)
         ranks.on_root(lambda: require_writable(os.fspath(path), "path"))
         with stop_annotating():
             mesh: Any = self._fitted if suffix == ".msh" else gathered(self.level_set)
@@ -78,6 +87,7 @@ class Shape:
             ".msh": lambda file: cad.write_msh(file, mesh),
             ".svg": lambda file: cad.write_svg(file, mesh),
             ".dxf": lambda file: cad.write_dxf(file, mesh),
+            ".gds": lambda file: cad.write_gds(file, mesh, metres or 1e-6),
         }
         write_on_root(ranks, path, writers[suffix])
 
@@ -86,7 +96,7 @@ class Shape:
         whole, ranks = gathered(self.level_set), Ranks(self.level_set.comm)
         return ranks.on_root(lambda: whole and fitted(closable(whole), self.interface_marker))
 
-    def _check(self, suffix: str, thickness: Any) -> None:
+    def _check(self, suffix: str, thickness: Any, unit: Any) -> None:
         mesh = self.level_set.function_space().mesh()
         dim = mesh.topological_dimension
         flat = dim == mesh.geometric_dimension
@@ -99,6 +109,8 @@ class Shape:
             )
         if thickness is not None and (suffix, dim) != (".stl", 2):
             raise ValueError("Only the .stl of a 2D shape takes a thickness: leave it out.")
+        if unit is not None and suffix != ".gds":
+            raise ValueError("Only a .gds states a unit: leave it out.")
         if not self.pieces:
             raise ValueError(
                 "The shape is empty, so there is nothing to write. result.message says why it "
@@ -115,10 +127,10 @@ class Shape:
         raise ValueError(f"origin must be a point of {axes} finite coordinates, not {origin!r}.")
 
 
-def _thickness(given: Any) -> float | None:
+def _length(given: Any, name: str) -> float | None:
     if given is None:
         return None
     with contextlib.suppress(TypeError, ValueError, OverflowError, NotImplementedError):
         if not isinstance(given, str | bytes) and 0 < float(given) < math.inf:
             return float(given)
-    raise ValueError(f"thickness must be a finite number > 0, or a Constant, not {given!r}.")
+    raise ValueError(f"{name} must be a finite number > 0, or a Constant, not {given!r}.")

@@ -44,6 +44,14 @@ class Matrix:
         mat.setDiagonal(self._x, PETSc.InsertMode.ADD_VALUES)
         return mat
 
+    def plus_square(self, root: scipy.sparse.csr_array) -> Matrix:
+        """A new matrix: this one + RᵀR, where `root` has this rank's rows of R."""
+        rows = from_rows(root, self.ranks, len(self.diagonal))
+        total = rows.transposeMatMult(rows)
+        total.axpy(1.0, self.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        rows.destroy()
+        return Matrix(total, self.ranks)
+
     def block(self, nodes: Mask) -> PETSc.Mat:
         """The rows and columns of these nodes."""
         indices = (np.flatnonzero(nodes) + self.mat.getOwnershipRange()[0]).astype(PETSc.IntType)

@@ -42,7 +42,11 @@ BINDING = (
     "finish",
     "gamma_factors",
     "exclusive",
+    "min_width",
+    "min_gap",
 )
+#: Those of them that mean "none" when they are left out, or when an earlier file lacks them.
+NO_DEFAULT = ("gamma_factors", "min_width", "min_gap")
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +110,7 @@ class Checkpoint:
             "derived": [
                 name
                 for name in BINDING
-                if getattr(self._given, name) is None and name != "gamma_factors"
+                if getattr(self._given, name) is None and name not in NO_DEFAULT
             ],
         }
         partial = self._path + ".partial"
@@ -174,7 +178,7 @@ class Checkpoint:
 
     def _merged_options(self, header: Any) -> Options:
         conflicts = []
-        for name, then in header["options"].items():
+        for name, then in (dict.fromkeys(NO_DEFAULT) | header["options"]).items():
             now = getattr(self._given, name)
             close = isinstance(now, float) and then and math.isclose(now, then, rel_tol=1e-9)
             if not (close or now == then or (now is None and name in header["derived"])):

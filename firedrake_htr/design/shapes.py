@@ -15,7 +15,9 @@ from ..geometry.cells import Cells
 from ..geometry.cut import Cut
 from ..geometry.distance import extended
 from ..geometry.exclusion import best_other, contest, parted
+from ..geometry.facets import Domain, Facets
 from ..geometry.pieces import bridges
+from ..geometry.sizes import Boundary
 from .feasible import FeasibleSet
 
 #: The boundary keeps about this many cells away from a fixed node, so that the built part covers a
@@ -27,6 +29,8 @@ NECK = 0.15
 GAP = 0.4
 #: The cells over which an offset fades out towards a fixed region, so that it leaves no kink.
 FADE = 6
+#: A node is in a film if more than this share of its hat function is of the other material.
+FILM = 0.7
 
 
 class Shapes:
@@ -43,7 +47,7 @@ class Shapes:
     def __init__(self, feasible: FeasibleSet, cells: Cells) -> None:
         self.feasible, self.cells, self.field = feasible, cells, feasible.field
         self.span = feasible.upper - feasible.lower
-        self.fixed = self.span == 0
+        self.fixed, self.domain = self.span == 0, Domain(cells)
         solid, void = self.fixed & (feasible.lower > 0.5), self.fixed & (feasible.lower <= 0.5)
         #: The bounds on φ.
         self.phi_min, corners = self._covering(solid), self._corners(void)
@@ -95,6 +99,9 @@ class Shapes:
     def design(self, cut: Cut) -> Array:
         """The nodal vector that j sees of a shape."""
         return self.feasible.moved(self.feasible.lower, self.span * cut.fractions)
+
+    def boundary(self, cut: Cut) -> Boundary:
+        return Boundary(Facets.of(cut), self.cells, self.fixed, self.domain)
 
     def slack(self, cut: Cut) -> Array:
         return self.field.ranks.add(self.rows @ cut.fractions) - self.rhs
@@ -164,6 +171,17 @@ class Shapes:
         narrow = leading & (room[:, None] < GAP * self.columns(self.field.sizes))
         closed = self.cut(cut.phi + (narrow * room[:, None] / 2).ravel())
         return self.restored(closed, self.binding(cut)) or self.restored(closed) or cut
+
+    def without_films(self, cut: Cut) -> Cut | None:
+        """A feasible shape without the specks, cracks and threads that are far thinner than a cell.
+
+        Such a one holds a node, but little of that node's hat function. None if there are none.
+        """
+        films = ~self.fixed & (np.abs(cut.fractions - (cut.phi > 0)) > FILM)
+        if not self.field.ranks.count(films):
+            return None
+        new = self.cut(np.where(films, (cut.fractions - 0.5) * self.field.sizes, cut.phi))
+        return self.restored(new, self.binding(cut)) or self.restored(new)
 
     def touching(self, cut: Cut) -> Mask:
         """The nodes at which one material's level set can rise only if another's falls."""

@@ -136,6 +136,13 @@ class Cells:
         local = np.bincount(nodes.ravel(), values.ravel(), len(self.numbers))
         return self._collect(local, 0.0, PETSc.InsertMode.ADD_VALUES)
 
+    def add_anywhere(self, numbers: Indices, values: Array) -> Array:
+        """The same for any nodes, which are given by their global numbers."""
+        self._owned.set(0.0)
+        self._owned.setValues(numbers.astype(PETSc.IntType), values, PETSc.InsertMode.ADD_VALUES)
+        self._owned.assemble()
+        return self._owned.array_r.copy()
+
     def largest(self, nodes: Indices, values: Array) -> Array:
         """As `add`, but the largest value, or −∞."""
         local = np.full(len(self.numbers), -np.inf)

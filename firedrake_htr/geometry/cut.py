@@ -41,9 +41,9 @@ class Cut:
             nodes[parts.interface_in // len(split)],
         )
         self._hats, self._drift = parts.interface[..., axes:], parts.drift[..., :axes]
-        self._areas = measures(self.facets)
+        self.areas = measures(self.facets)
         #: Each field's boundary counts with its price.
-        self.costs = self._areas * cells.prices[self.nodes[:, 0]]
+        self.costs = self.areas * cells.prices[self.nodes[:, 0]]
         self.perimeter = cells.ranks.sum(self.costs)
         self._x, self._values = x[parts.interface_in], values[parts.interface_in]
         self._split = split[parts.interface_in % len(split)]
@@ -60,9 +60,7 @@ class Cut:
 
     def integrals(self, density: Array | float = 1.0) -> Array:
         """∫ density ψᵢ over Γ, for a density that is constant on each facet."""
-        return self.cells.add(
-            self.nodes, (density * self._areas)[:, None] * self._hats.mean(axis=1)
-        )
+        return self.cells.add(self.nodes, (density * self.areas)[:, None] * self._hats.mean(axis=1))
 
     def push(self, d: Array) -> Array:
         """The change of the fractions, to first order, as φ changes by d."""
@@ -79,17 +77,29 @@ class Cut:
 
     @cached_property
     def perimeter_derivative(self) -> Array:
+        return self.cells.field.prices * self.cells.add(self.nodes, self.area_derivatives)
+
+    @cached_property
+    def area_derivatives(self) -> Array:
+        """[f, i]: that of facet f, in φ at node i of its cell."""
         x = self.facets
         if x.shape[1] == 1:
-            return np.zeros_like(self.phi)
+            return np.zeros(self.nodes.shape)
         if x.shape[1] == 2:
             growth = _unit(x - x[:, ::-1])
         else:
             normal = _unit(np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0]))[:, None]
             growth = 0.5 * np.cross(normal, x[:, [2, 0, 1]] - x[:, [1, 2, 0]])
         rates = np.einsum("fka,fka->fk", growth, self._drift)
-        slopes = self.cells.add(self.nodes, np.einsum("fk,fki->fi", rates, self._hats))
-        return self.cells.field.prices * slopes
+        return np.einsum("fk,fki->fi", rates, self._hats)
+
+    def centre_derivatives(self) -> Array:
+        """[f, i, axis]: the same for the facet's centre."""
+        return self._hats.transpose(0, 2, 1) @ self._drift / self._hats.shape[1]
+
+    def hat_gradients(self) -> Array:
+        """[f, i, axis]: the same for ∇φ on the facet."""
+        return np.stack([gradients(self._x, hat) for hat in self._split.transpose(2, 0, 1)], axis=1)
 
     @cached_property
     def _flux(self) -> Array:
@@ -97,7 +107,7 @@ class Cut:
         hats, corners = self._hats, self._hats.shape[1]
         total = hats.sum(axis=1)
         products = hats.transpose(0, 2, 1) @ hats + total[:, :, None] * total[:, None, :]
-        return products * (self._areas / self.slope / (corners * (corners + 1)))[:, None, None]
+        return products * (self.areas / self.slope / (corners * (corners + 1)))[:, None, None]
 
     def _flux_times(self, x: Array) -> Array:
         local = self.cells.local(x)[self.nodes]

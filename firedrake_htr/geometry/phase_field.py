@@ -112,6 +112,13 @@ class PhaseField:
             nodes = self.M @ nodes.astype(float) > 0
         return nodes
 
+    def boundary_nodes(self) -> Mask:
+        """Those on the domain's boundary."""
+        mesh = self.space.mesh()
+        ends = ["top", "bottom"] if mesh.extruded and not mesh.extruded_periodic else []
+        nodes = [self.space.boundary_nodes(part) for part in ["on_boundary", *ends]]
+        return np.isin(np.arange(len(self.mass)) // self.count, np.concatenate(nodes))
+
     def resolves(self, eps: float) -> bool:
         """Whether an interface of this width can move freely, or is pinned to the nodes."""
         return eps >= 0.6 * self.h

@@ -49,6 +49,20 @@ class BlankDesigns:
     def least_j(self) -> float:
         return min(map(self.j, self.designs))
 
+    def variation(self, point: Point) -> float:
+        """∫|∇j| dx, over the free nodes."""
+        return self._shapes.field.ranks.sum(np.abs(point.dj[~self._shapes.fixed]))
+
+    def worth(self, point: Point) -> float:
+        """A scale for j at a design, which a constant in j does not shift.
+
+        It is the `variation`, which a budget keeps large. A misfit's slope vanishes as it is
+        fitted, so a design is also worth what it gains over the empty and the full one. That takes
+        up to two solves, which a caller saves if the variation is already large enough.
+        """
+        gain = self.least_j() - point.j
+        return max(self.variation(point), gain if math.isfinite(gain) else 0.0)
+
     def alternatives(self, w: Array) -> dict[str, float]:
         """j of those that are feasible, and are not the design w itself."""
         if self._merit.constraints:  # The empty design has no stress, and is no use for all that.

@@ -115,14 +115,7 @@ def _movable(feasible: FeasibleSet) -> Mask:
     """The nodes that a variation may move: off the boundary, and not beside a fixed node."""
     field = feasible.field
     held = field.widened(feasible.lower == feasible.upper, 1)
-    return ~(held | _boundary(field))
-
-
-def _boundary(field: PhaseField) -> Mask:
-    mesh = field.space.mesh()
-    ends = ["top", "bottom"] if mesh.extruded and not mesh.extruded_periodic else []
-    nodes = [field.space.boundary_nodes(part) for part in ["on_boundary", *ends]]
-    return np.isin(np.arange(len(field.mass)) // field.count, np.concatenate(nodes))
+    return ~(held | field.boundary_nodes())
 
 
 def _misfit(gram: Array, active: Mask, equality: Mask) -> tuple[float, Array]:

@@ -1,7 +1,7 @@
 """The parts of a shape's objective that take no PDE solve.
 
 The shape stage minimises j plus the sum of these terms. A new term is a subclass of `Term`, and a
-line in `terms_of`. docs/contributing.md has an example.
+line in `ShapeStage.terms`. docs/contributing.md has an example.
 """
 
 from __future__ import annotations
@@ -10,18 +10,12 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 
 from ..algebra.matrices import LowRank
 from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
 from ..geometry.cut import Cut
-from ..geometry.phase_field import C0
-from ..options import Options
-
-
-def terms_of(options: Options, shapes: Shapes) -> Sum:
-    """The terms that a run with these options adds to j."""
-    return Sum([Perimeter(options.gamma * C0)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +30,8 @@ class Curvature:
     #: A diagonal matrix, and one of low rank.
     diagonal: Array | float = 0.0
     low_rank: LowRank | None = None
+    #: This rank's rows of a sparse matrix R, for the part RᵀR. Its columns are all ranks' nodes.
+    root: scipy.sparse.csr_array | None = None
     #: The term's derivative in the fractions, if it has one. Where that pressure rises across the
     #: boundary, it acts on the boundary as a spring does.
     pressure: Array | float = 0.0
@@ -95,7 +91,9 @@ class Sum(Term):
     def curvature(self, cut: Cut) -> Curvature:
         parts = [term.curvature(cut) for term in self.terms]
         low_ranks = [part.low_rank for part in parts if part.low_rank]
+        roots = [part.root for part in parts if part.root is not None]
         return Curvature(
+            root=scipy.sparse.vstack(roots, format="csr") if roots else None,
             tension=sum(part.tension for part in parts),
             diagonal=sum(part.diagonal for part in parts),
             low_rank=LowRank.sum(low_ranks) if low_ranks else None,

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..algebra.parallel import Array
 from ..geometry.conforming import Complex, oriented
 from ..geometry.surface import Surface, boundary, plate
 
@@ -14,6 +16,8 @@ CELL_TYPES = ("vertex", "line", "triangle", "tetra")
 PAGE = 1000
 #: The most that a plate's thickness and the domain's size may differ by, as a factor.
 SLENDEREST = 1e9
+#: A GDS file's usual grid, in metres, and the most corners of a polygon that all readers take.
+NANOMETRE, GDS_POINTS = 1e-9, 4000
 
 
 def write_stl(path: Path, whole: Complex, thickness: float | None) -> None:
@@ -84,6 +88,36 @@ def write_dxf(path: Path, whole: Complex) -> None:
     for loop in _sound(boundary(whole)).loops():
         drawing.modelspace().add_lwpolyline(loop.tolist(), close=True)
     drawing.saveas(path)
+
+
+def write_gds(path: Path, whole: Complex, unit: float) -> None:
+    """One cell, with the shape on layer 0. The format has no holes, so each is slit open."""
+    import gdstk
+
+    extent = unit * np.ptp(whole.points, axis=0).max()
+    grid = min(NANOMETRE, 10.0 ** np.floor(np.log10(extent / 1e4)))
+    if unit * np.abs(whole.points).max() / grid >= 2**31:
+        raise ValueError(
+            f"With unit={unit:g} m the domain is {extent:.3g} m long, and reaches beyond the "
+            "coordinates of a GDS file. Give the mesh's unit in metres, as 1e-9 for a mesh in "
+            "nanometres; if the mesh is far from its origin, pass origin too."
+        )
+    # Outlines and holes turn opposite ways. The larger loops come first, so islands stay.
+    loops = [(_area(loop), loop) for loop in _sound(boundary(whole)).loops()]
+    loops.sort(key=lambda each: -abs(each[0]))
+    polygons: list[gdstk.Polygon] = []
+    for area, loop in loops:
+        operation: Any = "or" if area * loops[0][0] > 0 else "not"
+        polygons = gdstk.boolean(polygons, gdstk.Polygon(loop.tolist()), operation, grid / unit)
+    library = gdstk.Library(unit=unit, precision=grid)
+    library.new_cell("shape").add(*polygons)
+    path.touch()  # gdstk's own error would not say why it cannot.
+    library.write_gds(path, max_points=GDS_POINTS)
+
+
+def _area(loop: Array) -> float:
+    x, y = (loop - loop[0]).T
+    return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
 
 def _sound(surface: Surface) -> Surface:

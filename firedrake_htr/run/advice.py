@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..geometry.phase_field import C0
 from ..geometry.pieces import specks
-from ..objective.terms import terms_of
+from ..objective.terms import Perimeter
 from .material_law import Saturation
 from .misfit import EXPLAINED, best_blank, imbalance
 from .sequence import Sequence
@@ -50,7 +51,7 @@ def advice(stages: Sequence, findings: Findings) -> Iterator[str]:
 
 def blank_is_better(stages: Sequence, name: str, j: float) -> bool:
     """Whether the "empty" or the "full" design, which has this j, has as low an objective."""
-    shapes, terms = stages.shapes, terms_of(stages.options, stages.shapes)
+    shapes, terms = stages.shapes, Perimeter(C0 * stages.options.gamma)
     blank = shapes.cut((0.5 if name == "full" else -0.5) * shapes.field.sizes)
     return j + terms.value(blank) <= stages.unrounded.j + terms.value(stages.cut())
 

@@ -55,20 +55,15 @@ def first_variation(merit: Merit, start: Point) -> float:
 
 
 def next_gamma(stages: Sequence, first: float) -> float:
-    """The γ to go on with after a level. It is never above the first.
-
-    A design is worth ∫|∇j| dx, which a budget keeps large. A misfit's slope vanishes as it is
-    fitted, so a design is also worth what it gains over the empty and the full one.
-    """
+    """The γ to go on with after a level. It is never above the first."""
     point, field, present = stages.point, stages.field, stages.options.gamma
     if stages.blank.has_vanished(point, present):
         return present
 
     def halvings(worth: float) -> int:
-        gamma = WORTH_SHARE * worth / field.length ** (field.dim - 1)
+        gamma = stages.options.smoothing * WORTH_SHARE * worth / field.length ** (field.dim - 1)
         return max(round(math.log2(first / max(gamma, first / 2**HALVINGS))), 0)
 
-    worth = field.ranks.sum(np.abs(point.dj[~stages.shapes.fixed]))
-    if halvings(worth) and math.isfinite(blank := stages.blank.least_j()):
-        worth = max(worth, blank - point.j)
-    return first / 2 ** halvings(worth)
+    return first / 2 ** (
+        halvings(stages.blank.variation(point)) and halvings(stages.blank.worth(point))
+    )

@@ -81,11 +81,13 @@ def _shapes(stages: Sequence, residual: float, constraint_values: list[float]) -
     """One for each binary field."""
     field, cells, cut, point = stages.field, stages.shapes.cells, stages.cut(), stages.unrounded
     error, surface = stages.shapes.half_a_cell(cut, point.dj), cut.integrals()
+    boundary = stages.shapes.boundary(cut)
     marker, found = max(marker_numbers(field.space), default=0) + 1, []
     for k in range(field.count):
         own = np.arange(len(surface)) % field.count == k
         level_set = Function(field.space, name="level_set")
         level_set.dat.data_wo[:] = cut.phi[own]
+        width, gap = (boundary.size(side, k) for side in (1, -1))
         shape = Shape(
             level_set=level_set,
             j=stages.merit.j.sense * point.j,
@@ -96,6 +98,10 @@ def _shapes(stages: Sequence, residual: float, constraint_values: list[float]) -
             stationarity=residual,
             interface_marker=marker,
             constraint_values=constraint_values,
+            min_width=width.diameter,
+            min_gap=gap.diameter,
+            min_width_at=width.place,
+            min_gap_at=gap.place,
         )
         found.append(shape)
     return found

@@ -20,9 +20,11 @@ from ..objective.point import Point
 from ..options import Options
 from ..records import Iteration
 from ..stages import rounding
+from ..stages.homotopy.filtered import FilteredHomotopy
 from ..stages.homotopy.quasi_newton import QuasiNewtonHomotopy
 from ..stages.homotopy.stage import Homotopy, HomotopyState
 from ..stages.log import Log
+from ..stages.shape.false_joints import mend_false_joints
 from ..stages.shape.first_shape import first_shape, is_mixture
 from ..stages.shape.moves import try_a_move
 from ..stages.shape.stage import FIRST, ShapeStage, ShapeState
@@ -71,7 +73,8 @@ class Sequence:
         self.blank = BlankDesigns(merit, shapes, states.blank)
         self.check = DerivativeCheck(merit, states.derivative_check)
         self.work = Workspace(options, merit, shapes, solver, agree, self.log, lbfgs, self.check)
-        self.homotopy = MODELS[options.model](self.work, replace(states.homotopy))
+        homotopy = FilteredHomotopy if options.sizes else MODELS[options.model]
+        self.homotopy = homotopy(self.work, replace(states.homotopy))
         self.shape = ShapeStage(self.work, replace(states.shape)) if states.shape else None
         self.rounded = states.rounded
 
@@ -83,7 +86,8 @@ class Sequence:
             return self._begin_shape(cut) if cut else self.homotopy.iterate()
         if not self.shape.state.at_rest:
             return self.shape.iterate()
-        return try_a_move(self.shape) or self._round(self.shape)
+        change = try_a_move(self.shape) or mend_false_joints(self.shape, self.blank)
+        return change or self._round(self.shape)
 
     @property
     def finished(self) -> bool:

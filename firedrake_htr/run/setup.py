@@ -26,6 +26,7 @@ from ..subproblems.interface import Subproblem
 from ..tape.constraints import linear_rows
 from .problem import Problem, checked_problem, team_of
 from .sequence import Sequence, States
+from .size_checks import refuse_impossible_sizes
 
 
 class Setup:
@@ -46,8 +47,10 @@ class Setup:
         resources: ExitStack,
         scale: float = 1.0,
         h: float | None = None,
+        refinements: int = 0,
     ) -> None:
-        """`h` is the size of the cells along the boundary, if the mesh was refined for it."""
+        """`h` is the size of the cells along the boundary, if the mesh was refined for it, and
+        `refinements` are those that are still to come."""
         self.began, self.resources = time.perf_counter(), resources
         self.team = team = resources.enter_context(closing(team_of(problem)))
         end_together(team.mesh.comm)
@@ -61,6 +64,7 @@ class Setup:
         self.merit = Merit(checked.j, checked.nonlinear, control_map)
         self.shapes = Shapes(feasible, resources.enter_context(closing(Cells(field))))
         self.options = given.resolved(field.volume, field.dim, field.h / 4)
+        refuse_impossible_sizes(given, self.shapes, field.h / 2**refinements)
 
         wanted = control_map.unknowns(checked.start[: checked.controls.binary])
         self.start = start = team.agree(feasible.nearest(wanted))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from ..algebra.parallel import Array
 from ..design.feasible import FeasibleSet
 from ..objective.point import Point
-from ..options import Options
+from ..options import SIZES, Options
 from ..records import Status
 from .advice import Findings, advice, blank_is_better, saturation_note
 from .material_law import Saturation
@@ -15,6 +17,8 @@ from .sequence import Sequence
 
 #: The share of grey nodes above which a finished run is reported as grey.
 CRISP = 0.01
+#: The share by which a least size may be missed.
+MISSED = 0.05
 
 
 def findings_of(
@@ -39,9 +43,9 @@ def verdict(stages: Sequence, answer: Point, findings: Findings) -> tuple[Status
         return Status.MAXITER, _how_far(stages, answer)
     if why := _failed_solves(stages):
         return Status.SOLVE_FAILED, why
-    if why := _unmet_constraints(stages, answer):
+    if why := _unmet_constraints(stages, answer) or _missed_sizes(stages):
         return Status.INFEASIBLE, why
-    if why := _grey(stages, answer):
+    if why := _grey(stages, answer) or _false_joint(stages):
         return Status.GREY, why
     if why := _trivial(stages, findings):
         return Status.TRIVIAL, why
@@ -123,6 +127,22 @@ def _unmet_constraints(stages: Sequence, answer: Point) -> str:
     return ""
 
 
+def _missed_sizes(stages: Sequence) -> str:
+    if not stages.options.sizes:
+        return ""
+    boundary, count, misses = stages.shapes.boundary(stages.cut()), stages.field.count, []
+    for (side, asked), kind in itertools.product(stages.options.sizes.items(), range(count)):
+        if (found := boundary.size(side, kind)).diameter < (1 - MISSED) * asked:
+            whose = f" of field {kind + 1}" if count > 1 else ""
+            misses.append(
+                f"{SIZES[side]}{whose} is {found.diameter:.3g} at {_point(found.place)}, and "
+                f"should be {asked:.4g}"
+            )
+    if not misses:
+        return ""
+    return f"{'; '.join(misses)}. Refine the mesh, lower the size, or loosen the constraints."
+
+
 def _grey(stages: Sequence, answer: Point) -> str:
     feasible, eps = stages.merit.control_map.user_feasible, stages.homotopy.state.eps
     if not is_grey(feasible, answer.w, eps):
@@ -132,6 +152,20 @@ def _grey(stages: Sequence, answer: Point) -> str:
         remedy = "Lower eps_min or leave it out, or raise gamma."
     grey = feasible.greyness(answer.w)
     return f"{grey:.1%} of the nodes are still grey at eps = {eps:.3g}. {remedy}"
+
+
+def _false_joint(stages: Sequence) -> str:
+    if not (place := stages.shape and stages.shape.state.false_joint):
+        return ""
+    return (
+        f"j relies on a gap or a neck at {_point(place)} that is too fine for the mesh, so the "
+        "built part would not work. Set min_width and min_gap to three cells or more, or refine "
+        "the mesh."
+    )
+
+
+def _point(coordinates: list[float]) -> str:
+    return "(" + ", ".join(f"{x:.4g}" for x in coordinates) + ")"
 
 
 def _trivial(stages: Sequence, findings: Findings) -> str:

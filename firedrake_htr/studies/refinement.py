@@ -73,7 +73,7 @@ class AdaptiveRun:
             mesh, depth, h = self._resumed_mesh(mesh, stored), stored["depth"], stored["h"]
         built = self._built(mesh, depth)
         with ExitStack() as resources:
-            setup = Setup(built.problem, given, resources, h=h)
+            setup = Setup(built.problem, given, resources, h=h, refinements=refinements - depth)
             setup.began = began
             run = open_run(setup, self._recorder(setup, mesh, depth))
             self._now = _MeshRun(mesh, depth, built, run, resources.pop_all())
@@ -144,10 +144,8 @@ class AdaptiveRun:
             return after.restricted(refinement.carry(before.extended(values)))
 
         with ExitStack() as resources:
-            setup, coarse = (
-                Setup(built.problem, self._given, resources, h=field.h / 2),
-                old.run.setup,
-            )
+            left, coarse = self._refinements - depth, old.run.setup
+            setup = Setup(built.problem, self._given, resources, h=field.h / 2, refinements=left)
             latest = coarse.problem.j.parameters.scalars()
             setup.constants = repeat_changes(setup.problem.j, coarse.constants, latest)
             setup.add_costs(saved.counts, saved.times)

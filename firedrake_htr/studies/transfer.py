@@ -30,6 +30,7 @@ def transferred(old: Run, setup: Setup, carry: Callable[[Array], Array]) -> Sequ
     shapes, shape, merit = stages.shapes, stages.shape, stages.merit
     w, cut = setup.team.agree(shapes.feasible.nearest(stages.point.w)), None
     if shape:
+        shape.state.rises = 0  # Finer cells leave the sizes less of a margin.
         near = shapes.redistanced(shape.cut)
         if cut := shapes.restored(near, shape.state.multipliers > 0) or shapes.restored(near):
             shape.state.phi = setup.team.agree(cut.phi)

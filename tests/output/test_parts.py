@@ -7,6 +7,7 @@ import resource
 from xml.etree import ElementTree
 
 import ezdxf
+import gdstk
 import matplotlib.image
 import numpy as np
 import pytest
@@ -135,6 +136,32 @@ def shape_in(mesh, slope, gamma=1e-3):
     with set_working_tape():
         rf = taped(lambda w: assemble(slope * w * dx(degree=3)), control_on(mesh))
     return optimise(rf, gamma=gamma).shape
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("unit", [None, 1e-9, 1e-3])
+def test_a_gds_has_its_unit_and_an_island_in_a_hole(unit, folder):
+    mesh = UnitSquareMesh(32, 32)
+    r = distance(mesh)
+    shape = shape_in(mesh, min_value(r - 0.12, abs(r - 0.35) - 0.08))
+    shape.write(folder / "part.gds", unit=unit)
+    assert gdstk.gds_units(folder / "part.gds")[0] == pytest.approx(unit or 1e-6)
+    (cell,) = gdstk.read_gds(folder / "part.gds").cells
+    assert cell.area() == pytest.approx(shape.volume, rel=1e-3)
+    points = [(0.5 + radius, 0.51) for radius in (0, 0.2, 0.35, 0.48)]
+    assert gdstk.inside(points, cell.polygons) == (True, False, True, False)
+
+
+def test_a_gds_refuses_a_unit_that_it_cannot_hold(tmp_path):
+    shape = shape_on("triangles")
+    for name, unit, message in (
+        ("part.gds", 10, "beyond the coordinates.*unit in metres"),
+        ("part.gds", "nm", "unit must be a finite number"),
+        ("part.svg", 1e-6, "Only a .gds"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            shape.write(tmp_path / name, unit=unit)
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("dim", [2, 3])

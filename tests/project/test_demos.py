@@ -119,6 +119,7 @@ def test_the_double_pipe_merges(demo):
     [
         ("elliptic", 16, r"error in w: (\S+)", 0, 0.15),
         ("lens", 32, r"spot: (\S+) times", 2, np.inf),
+        ("mode_converter", 32, r"loss is (\S+)", 0, 5),
         ("own_pde", 16, r"Misplaced area: (\S+)", 0, 0.04),
         ("tomography", 10, r"score (\S+),", 0.7, 1),
     ],

@@ -23,12 +23,25 @@ DESCENT_STEPS, DESCENT_GAIN = 30, 0.02
 
 class QuasiNewtonHomotopy(Homotopy):
     def convex_step(self, problem: Subproblem) -> Step:
+        state = self.state
+        return self.solved(
+            self._local_minimum, self.with_curvature(problem), state.point.w, state.step
+        )
+
+    def with_curvature(self, problem: Subproblem) -> Subproblem:
         hessian = self.work.lbfgs.hessian(self.state.point)
         region = replace(problem.region, mass=hessian.metric)
-        problem = replace(problem, region=region, shift=hessian.shift, low_rank=hessian.low_rank)
-        return self._solved(self._local_minimum, problem)
+        return replace(problem, region=region, shift=hessian.shift, low_rank=hessian.low_rank)
 
-    def estimate(self, problem: Subproblem, guess: Step | None) -> Step:
+    def knows_curvature(self) -> bool:
+        """Until a step has been taken, no curvature means that nothing is known, and not that j is
+        flat. The double well would then round the design at once, so it is left out."""
+        return any(iteration.accepted for iteration in self.work.log.history)
+
+    def estimate(self, problem: Subproblem) -> Step:
+        return self.solved(self.roughly, problem, self.state.point.w, self.state.step)
+
+    def roughly(self, problem: Subproblem, guess: Step | None) -> Step:
         rough = self._rough(replace(problem, well=0.0), guess, RECORD_ACCURACY)
         return rough or self.work.solver.convex(problem, guess)
 
@@ -46,13 +59,8 @@ class QuasiNewtonHomotopy(Homotopy):
         return self.work.lbfgs.metric(self.state.point) if weighted else self.field.mass
 
     def _local_minimum(self, problem: Subproblem, guess: Step | None) -> Step:
-        """Descend on the whole model, with its double well, from the convex step.
-
-        Until a step has been taken, no curvature means that nothing is known, and not that j is
-        flat. The well would then round the design at once, so it is left out.
-        """
-        convex = self.work.solver.convex
-        known = any(iteration.accepted for iteration in self.work.log.history)
+        """Descend on the whole model, with its double well, from the convex step."""
+        convex, known = self.work.solver.convex, self.knows_curvature()
         rough = self._rough(problem if known else replace(problem, well=0.0), guess, STEP_ACCURACY)
         if rough and known:
             return rough

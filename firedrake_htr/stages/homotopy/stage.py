@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...algebra.parallel import Array, Assembled
+from ...algebra.parallel import Array, Assembled, Nodal
 from ...objective.point import Point
 from ...objective.scalar_fit import EXACT, ROUGH, ScalarFit
 from ...options import Options
@@ -39,6 +39,10 @@ class HomotopyState(Variables):
     second_try: bool = False
     #: The derivative at the end of the latest level whose ε the mesh resolves.
     resolved_dj: Assembled | None = None
+    #: With a least size, the unknowns that the design is the filtered image of.
+    unfiltered: Nodal | None = None
+    #: And the least γ of this level, which stands for the material that the size takes.
+    least_gamma: float = 0.0
 
     @classmethod
     def at(cls, point: Point, options: Options) -> HomotopyState:
@@ -64,7 +68,7 @@ class Homotopy(Algorithm, Stage):
     def restart(self, point: Point, eps: float) -> None:
         """Begin again from this design and this width."""
         state, options = self.state, self.options
-        state.point, state.eps, state.step = point, eps, None
+        state.point, state.eps, state.step, state.unfiltered = point, eps, None, None
         state.radius, state.floor, state.kappa = options.delta0, options.delta_min, options.kappa0
         state.convex, state.finished, state.between_levels = True, False, False
 
@@ -85,7 +89,7 @@ class Homotopy(Algorithm, Stage):
         return state.step
 
     def test(self, step: Step) -> Trial:
-        state, old, energy = self.state, self.state.point, self.field.energy
+        state, old = self.state, self.state.point
         if self.size(step) <= 1e-24 * self.options.delta0:
             trial = Trial("stationary", None, old)
         elif state.refused:
@@ -93,7 +97,7 @@ class Homotopy(Algorithm, Stage):
             trial = Trial(last.outcome, last.actual, old)
         else:
             w, least = self.feasible.moved(old.w, step.d), state.kappa * state.floor
-            gain = self.gamma() * (energy(old.w, state.eps) - energy(w, state.eps))
+            gain = self.exact_gain(w)
             trial = try_step(self.work, old, w, -step.value, gain, self.negligible(), least)
             state.refused = trial.outcome in ("rejected", "failed")
         self._record(step, trial)
@@ -129,11 +133,16 @@ class Homotopy(Algorithm, Stage):
     # The parts that a model of j may replace.
 
     def convex_step(self, problem: Subproblem) -> Step:
-        return self._solved(self.work.solver.convex, problem)
+        return self.solved(self.work.solver.convex, problem, self.state.point.w, self.state.step)
 
-    def estimate(self, problem: Subproblem, guess: Step | None) -> Step:
+    def estimate(self, problem: Subproblem) -> Step:
         """A solution of the convex subproblem that is good enough for the records."""
-        return self.work.solver.convex(problem, guess)
+        return self.convex_step(problem)
+
+    def exact_gain(self, w: Array) -> float:
+        """The fall, from the present design to w, of what is minimised beside j."""
+        energy, eps = self.field.energy, self.state.eps
+        return self.gamma() * (energy(self.state.point.w, eps) - energy(w, eps))
 
     def negligible(self) -> float:
         """The predicted gain that ends a level. Algorithm 1 has none: it waits for the floor."""
@@ -186,18 +195,17 @@ class Homotopy(Algorithm, Stage):
             problem = safeguards.keeping_budgets(problem, np.array(resolved[-1].multipliers))
         return problem
 
-    def _solved(self, solve: Solve, problem: Subproblem) -> Step:
-        """A step that keeps exclusive materials from overlapping."""
+    def solved(self, solve: Solve, problem: Subproblem, w: Array, guess: Step | None) -> Step:
+        """A step from w that keeps exclusive materials from overlapping."""
         if not self.feasible.exclusive:
-            return solve(problem, self.state.step)
-        room = 1 - self.feasible.totals(self.state.point.w)
+            return solve(problem, guess)
+        room = 1 - self.feasible.totals(w)
         members = np.ones((len(room), self.field.count), bool)
-        return with_room(solve, problem, self.state.step, members, np.where(room > 1e-12, room, 0))
+        return with_room(solve, problem, guess, members, np.where(room > 1e-12, room, 0))
 
     def _surrogate(self) -> Step:
         """The convex step at Δ⁰, whose predicted reduction the paper takes for stationarity."""
-        step = self._solved(self.estimate, self._subproblem(self.options.delta0))
-        self.state.step = self.work.agree(step)
+        self.state.step = self.work.agree(self.estimate(self._subproblem(self.options.delta0)))
         return self.state.step
 
     def _record(self, step: Step, trial: Trial) -> None:

@@ -26,6 +26,8 @@ NEEDED = 10.0
 HOPE = 2.0
 #: A neck has no node more than this many layers from its sides.
 NECK = 2
+#: A thin part has the nodes with more than this share of the largest penalty.
+WORST = 0.05
 #: The most thresholds on the derivative, and the most pieces of one kind, that are looked at.
 THRESHOLDS, PIECES = 10, 20
 
@@ -47,21 +49,28 @@ class Move:
 class Candidates:
     """`force` is the Lagrangian's derivative in the fractions, and `price` that of the boundary.
 
-    `rise` gives the model's second-order part, ½ sᵀBs, for a change s of the design.
+    `rise` gives the model's second-order part, ½ sᵀBs, for a change s of the design. `penalties`
+    has the nodal values of the term for a least size, on each side that has one.
     """
 
     def __init__(
-        self, shapes: Shapes, cut: Cut, force: Array, price: float, rise: Callable[[Array], float]
+        self,
+        shapes: Shapes,
+        cut: Cut,
+        force: Array,
+        price: float,
+        rise: Callable[[Array], float],
+        penalties: dict[int, Array],
     ) -> None:
         self._shapes, self._cut, self._price, self._rise = shapes, cut, price, rise
-        self._field, self._force = shapes.field, force
+        self._field, self._force, self._penalties = shapes.field, force, penalties
         self._kinds = np.arange(len(force)) % self._field.count
         self._solids = Pieces(cut)
 
     def __iter__(self) -> Iterator[Cut]:
         """The feasible shapes that are worth a solve, the most promising first."""
         shapes, cut = self._shapes, self._cut
-        kinds = self._drops, self._necks, self._openings
+        kinds = self._drops, self._necks, self._thin_parts, self._openings
         moves = [*self._swaps(), *(move for kind in kinds for s in (1, -1) for move in kind(s))]
         for move in sorted(moves, key=lambda move: -move.promise):
             new = shapes.redistanced(shapes.cut(self._applied(move)))
@@ -82,10 +91,19 @@ class Candidates:
         thick = widened(~widened(phi <= 0, NECK), NECK)
         return self._removals(self._pieces(np.where(thick, -np.abs(phi), phi)), side, True)
 
+    def _thin_parts(self, side: int) -> Iterator[Move]:
+        """Drop a part that resists growing to the least width; on the other side, fill a gap."""
+        if side in self._penalties:
+            phi, penalty = side * self._cut.phi, self._penalties[side]
+            worst = self._field.widened(penalty > WORST * self._field.ranks.max(penalty), NECK)
+            yield from self._removals(self._pieces(np.where(worst, phi, -np.abs(phi))), side, False)
+
     def _removals(self, pieces: Pieces, side: int, partial: bool) -> Iterator[Move]:
         costs, kinds = self._price * pieces.perimeters, self._kind_of(pieces)
+        # The nodes beside a boundary are about half inside it.
+        relief = 2 * self._penalties.get(side, 0.0)
         # About half of a neck's outline is the cut, which stays as boundary.
-        gains = pieces.integrals(self._demand(-side)) + costs * (0.5 if partial else 1)
+        gains = pieces.integrals(self._demand(-side) + relief) + costs * (0.5 if partial else 1)
         for k in self._best(gains * self._free(pieces, side)):
             rise = self._rise(self._shapes.span * pieces.fractions(k))
             if (promise := gains[k] - rise / NEEDED) > 0:

@@ -16,8 +16,9 @@ from ...geometry.cut import Cut
 from ...objective.lbfgs import LBFGS
 from ...records import Iteration
 from ..stiffness import memory
+from . import least_sizes
 from .candidates import Candidates
-from .stage import LONGEST, ShapeStage, ShapeState
+from .stage import LONGEST, ShapeStage
 
 #: The moves that may fail, and those that may succeed, in one shape stage. A failure costs a few
 #: solves, and the candidates come in the order of their promise.
@@ -29,9 +30,12 @@ STEPS, BEHIND = 20, 4.0
 
 def try_a_move(stage: ShapeStage) -> Iteration | None:
     """Try the next move from a shape that is at rest. Return None if there is none."""
-    if not (cut := _next_candidate(stage)):
+    too_thin = stage.misses_a_size()
+    if not (cut := _next_candidate(stage, too_thin)):
         return None
     control_map, old, before = stage.work.merit.control_map, stage.state.point, stage.objective
+    if not too_thin:  # What is left of the penalty is for a margin, which is worth no loss of j.
+        before -= stage.penalty
     goal, scalars, better = before - stage.negligible(), control_map.scalars, False
     try:
         trial = _settled(stage, cut, goal)
@@ -43,11 +47,14 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
     if better:
         stage.state, stage.work.lbfgs.pairs = trial.state, trial.work.lbfgs.pairs
         stage.state.at_rest = False
+        if too_thin:  # The sizes' weight is by now so high that the new layout could not settle.
+            stage.begin_least_sizes()
+            stage.wake()
     outcome = "accepted" if better else "rejected"
     return stage.record("move", old, outcome, actual=before - trial.objective)
 
 
-def _next_candidate(stage: ShapeStage) -> Cut | None:
+def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     work, shapes, point = stage.work, stage.shapes, stage.state.point
     tried = [it.accepted for it in work.log.open_level() if it.stage == "move"]
     # A merit whose weights adapt cannot compare two layouts.
@@ -65,7 +72,11 @@ def _next_candidate(stage: ShapeStage) -> Cut | None:
 
     force = shapes.span * point.dj - stage.state.multipliers @ shapes.rows
     refused = len(list(itertools.takewhile(lambda kept: not kept, reversed(tried))))
-    candidates = Candidates(shapes, stage.cut, force, stage.price, rise)
+    penalties = {}
+    for side, size in stage.sizes.items() if too_thin else ():
+        term = least_sizes.size_term(shapes, {side: size}, stage.state.weight)
+        penalties[side] = term.at_nodes(stage.cut)
+    candidates = Candidates(shapes, stage.cut, force, stage.price, rise, penalties)
     found = next(itertools.islice(candidates, refused, None), None)
     phi = work.agree(found and found.phi)
     return None if phi is None else shapes.cut(phi)
@@ -85,7 +96,8 @@ def _settled(stage: ShapeStage, cut: Cut, goal: float) -> ShapeStage | None:
         work.log, history=[it for it in work.log.history if it.level < len(work.log.levels)]
     )
     scratch = replace(work, log=log, lbfgs=lbfgs, derivative_check=None)
-    trial = ShapeStage(scratch, ShapeState(cut.phi, point, LONGEST, stage.state.multipliers))
+    state = replace(stage.state, phi=cut.phi, point=point, radius=LONGEST, at_rest=False)
+    trial = ShapeStage(scratch, state)
 
     def distance() -> float:
         return field.ranks.dot(field.mass, np.abs(trial.state.point.w - old.w))

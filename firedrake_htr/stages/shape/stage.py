@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from ...geometry.phase_field import C0
 from ...objective.point import Point
 from ...objective.quadratic_model import QuadraticModel
 from ...objective.scalar_fit import EXACT, ROUGH, ScalarFit
-from ...objective.terms import Perimeter, Sum, Term, terms_of
+from ...objective.terms import Perimeter, Sum, Term
+from ...options import SIZES
 from ...records import Iteration
 from ..acceptance import try_step
 from ..stage import Stage, Workspace
 from ..stiffness import stiffness
+from . import least_sizes
 from .step import minimise
 
 #: The trust region's radius is how far the boundary may move in a step, in cells: at first, at
@@ -37,6 +39,12 @@ class ShapeState:
     at_rest: bool = False
     #: Whether the point is still the homotopy's, as it is until the first step.
     new: bool = False
+    #: With a least size, the weight of its term, and how often that has been raised.
+    weight: float = 0.0
+    rises: int = 0
+    #: How often false joints have been mended, and the place of one that is left.
+    mendings: int = 0
+    false_joint: list[float] = field(default_factory=list)
 
 
 class ShapeStage(Stage):
@@ -44,7 +52,7 @@ class ShapeStage(Stage):
 
     def __init__(self, work: Workspace, state: ShapeState) -> None:
         self.work, self.state, self.shapes, self.field = work, state, work.shapes, work.shapes.field
-        self.terms, self.price = terms_of(work.options, work.shapes), work.options.gamma * C0
+        self.price = work.options.gamma * C0
         self._cut = self.shapes.cut(state.phi), state.phi
 
     @property
@@ -54,12 +62,49 @@ class ShapeStage(Stage):
         return self._cut[0]
 
     @property
+    def sizes(self) -> dict[int, float]:
+        """The least size on each side of the boundary, if any.
+
+        One that is not asked for is the mesh's own. Without a least gap, a member could turn into
+        a string of beads, with sharp notches between them that no disc is tangent to.
+        """
+        asked, own = self.work.options.sizes, least_sizes.REPRESENTED * self.field.h
+        if self.state.mendings:
+            return {side: max(asked.get(side, own), own) for side in SIZES}
+        return {side: asked.get(side, own) for side in SIZES} if asked else {}
+
+    @property
+    def terms(self) -> Sum:
+        """What is minimised beside j."""
+        terms: list[Term] = [Perimeter(self.price)]
+        if sizes := self.sizes:
+            terms.append(least_sizes.size_term(self.shapes, sizes, self.state.weight))
+        return Sum(terms)
+
+    @property
     def objective(self) -> float:
         return self.state.point.merit + self.terms.value(self.cut)
+
+    @property
+    def penalty(self) -> float:
+        """The part of the objective that is for the least sizes."""
+        if not self.sizes:
+            return 0.0
+        return least_sizes.size_term(self.shapes, self.sizes, self.state.weight).value(self.cut)
+
+    def misses_a_size(self) -> bool:
+        sizes, rises = self.sizes, self.state.rises
+        return bool(sizes) and least_sizes.misses_a_size(self.shapes, sizes, self.cut, rises)
 
     def wake(self, radius: float = FIRST) -> None:
         """Go on, since the objective or the mesh has changed."""
         self.state.radius, self.state.at_rest = radius, False
+
+    def begin_least_sizes(self) -> None:
+        """Give their term its first weight."""
+        if sizes := self.sizes:
+            pressure, self.state.rises = 2 * self._force() / self.field.h, 0
+            self.state.weight = least_sizes.first_weight(sizes, pressure, self.price)
 
     def iterate(self) -> Iteration:
         scalars = self.work.merit.control_map.scalars
@@ -73,9 +118,9 @@ class ShapeStage(Stage):
             return self._first_step()
         state, log = self.state, self.work.log
         old, cut, radius = state.point, self.cut, state.radius
-        model = self._model()
-        moved = self._minimised(Sum([model, self.terms]))
-        exact_gain = self.terms.value(cut) - self.terms.value(moved)
+        model, terms = self._model(), self.terms
+        before, moved = terms.value(cut), self._minimised(Sum([model, terms]))
+        exact_gain = before - terms.value(moved)
         predicted = exact_gain - model.value(moved)
         if log.first_predicted is None:
             log.first_predicted = predicted
@@ -83,7 +128,7 @@ class ShapeStage(Stage):
         w = self.shapes.design(moved)
         trial = try_step(self.work, old, w, predicted, exact_gain, self.negligible())
         if trial.accepted and trial.actual:
-            self._take(moved, trial.point)
+            self.take(moved, trial.point)
             ratio = trial.actual / predicted
             state.radius = min(LONGEST, radius * (2 if ratio > 0.6 else 1 if ratio > 0.25 else 0.5))
         elif trial.outcome != "stationary":
@@ -93,6 +138,7 @@ class ShapeStage(Stage):
         # Failed solves are to blame for the stage's end if they have left the radius this short.
         held_back = trial.outcome == "stationary" and radius < 0.1 * FIRST
         log.blocked = trial.outcome == "failed" or (log.blocked and held_back)
+        self._press_for_the_sizes(predicted)
         return self.record("shape", old, trial.outcome, radius, predicted, trial.actual)
 
     def fit_scalars(self, record: Iteration) -> Point:
@@ -145,18 +191,36 @@ class ShapeStage(Stage):
 
     def _first_step(self) -> Iteration:
         """Go from the homotopy's phase field to the model's best shape near it."""
-        old, cut, terms = self.state.point, self.cut, [self._model(), self.terms]
+        old = self.state.point
         # Where j's force over half a cell exceeds the price, the phase field is a staircase
         # already. A higher price, for this one step, irons that out.
-        forces = np.abs(cut.pull(self.shapes.span * old.dj))
-        force = 0.5 * self.field.ranks.dot(forces, self.field.sizes) / (cut.perimeter or 1)
-        ironing = Perimeter(max(0, 3 * force - 4 * self.price))
-        moved = self._minimised(Sum([*terms, ironing]))
+        ironing = Perimeter(max(0, 3 * self._force() - 4 * self.price))
+        self.begin_least_sizes()
+        moved = self._minimised(Sum([self._model(), self.terms, ironing]))
         new = self.work.merit.point(self.shapes.design(moved))
-        self._take(moved, new or old)
+        self.take(moved, new or old)
         if new:
             self.state.new, self.work.log.first_design = False, new.w
         return self.record("shape", old, "accepted" if new else "failed", FIRST)
+
+    def _force(self) -> float:
+        """The mean of |∇j| on the boundary, times half a cell."""
+        forces = np.abs(self.cut.pull(self.shapes.span * self.state.point.dj))
+        return 0.5 * self.field.ranks.dot(forces, self.field.sizes) / (self.cut.perimeter or 1)
+
+    def _press_for_the_sizes(self, predicted: float) -> None:
+        """Raise their weight while they are missed, once the steps gain little beside its term."""
+        state = self.state
+        if not self.sizes or state.rises >= least_sizes.RISES:
+            return
+        settled = state.at_rest or predicted < least_sizes.SETTLED * self.penalty
+        if not (settled and self.misses_a_size()):
+            return
+        state.weight, state.rises = least_sizes.GROWTH * state.weight, state.rises + 1
+        self.wake(max(state.radius, 0.2 * FIRST))
+        clean = self.shapes.without_films(self.cut)
+        if clean and (point := self.work.merit.point(self.shapes.design(clean))):
+            self.take(clean, point)
 
     def _model(self) -> QuadraticModel:
         point = self.state.point
@@ -171,7 +235,7 @@ class ShapeStage(Stage):
         phi, state.multipliers = work.agree((cut.phi, multipliers))
         return self.shapes.cut(phi)
 
-    def _take(self, cut: Cut, point: Point) -> None:
+    def take(self, cut: Cut, point: Point) -> None:
         self.state.phi, self.state.point, self._cut = cut.phi, point, (cut, cut.phi)
 
     def _distance(self, cut: Cut, moved: Cut) -> float:

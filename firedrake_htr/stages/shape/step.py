@@ -16,7 +16,7 @@ from ...design.shapes import Shapes
 from ...geometry.cut import Cut
 from ...geometry.distance import LAYERS
 from ...geometry.exclusion import contest
-from ...objective.terms import Term
+from ...objective.terms import Curvature, Term
 from ...subproblems.exchange import with_room
 from ...subproblems.interface import Region, Step, Subproblem, SubproblemSolver
 
@@ -116,8 +116,10 @@ class _Descent:
         """
         field, h, ranks = shapes.field, shapes.field.h, shapes.field.ranks
         surface = cut.integrals(cut.slope**-2) + TRACE * field.mass / h * band
-        tension, diagonal, low_rank = self._hessian(model, shapes, cut, surface)
+        curvature = model.curvature(cut)
+        tension, diagonal = self._hessian(curvature, shapes, cut, surface)
         diagonal = np.where(band, diagonal + secants / damping, ranks.max(diagonal))
+        low_rank = curvature.low_rank
         low_rank = low_rank and LowRank(h * low_rank.vectors, low_rank.weights)
 
         lower, upper = (band * side / h for side in box)
@@ -128,7 +130,11 @@ class _Descent:
         region = Region(ranks, lower, upper, diagonal, "l2", radius, rows, rhs, equality)
 
         linear, scale = h * model.derivative(cut), damping * h**2
-        with closing(field.weighted_stiffness(surface / field.mass)) as K:
+        K = field.weighted_stiffness(surface / field.mass)
+        if curvature.root is not None:
+            with closing(K):
+                K = K.plus_square(curvature.root / tension**0.5)
+        with closing(K):
             problem = Subproblem(K, field.M, region, linear, scale * tension, 0.0, scale, low_rank)
             guess = Step(0 * linear, 0.0, 0.0, self.multipliers)
             if shapes.feasible.exclusive:
@@ -142,17 +148,17 @@ class _Descent:
         return h * step.d, -step.value, foreseen
 
     def _hessian(
-        self, model: Term, shapes: Shapes, cut: Cut, surface: Array
-    ) -> tuple[float, Array, LowRank | None]:
-        """The tension, the diagonal and the low-rank part. `surface` is Γ's measure at a node."""
-        field, curvature = shapes.field, model.curvature(cut)
+        self, curvature: Curvature, shapes: Shapes, cut: Cut, surface: Array
+    ) -> tuple[float, Array]:
+        """The tension and the diagonal. `surface` is Γ's measure at a node."""
+        field = shapes.field
         pressure = (curvature.pressure - self.multipliers @ shapes.rows) / field.mass
         spring = cut.integrals(np.maximum(cut.rise(pressure), 0) / cut.slope)
         # The last part holds a boundary that could otherwise shift as a whole at no cost.
         diagonal = curvature.diagonal + spring + surface * curvature.tension / field.length**2
         # More tension, so that the step is smooth from cell to cell.
         smoothing = field.h**2 * field.ranks.sum(diagonal) / field.ranks.sum(surface)
-        return curvature.tension + smoothing, diagonal, curvature.low_rank
+        return curvature.tension + smoothing, diagonal
 
     def _force(self, model: Term, shapes: Shapes, cut: Cut) -> Array:
         """The Lagrangian's derivative in φ."""

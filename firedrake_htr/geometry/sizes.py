@@ -1,0 +1,151 @@
+"""The least width and gap of a shape: the largest discs, or balls, that reach all of its boundary.
+
+The width is found on the `side` +1 of the boundary, in the material, and the gap on the side −1.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..algebra.parallel import Array, Mask
+from .cells import Cells
+from .facets import Domain, Facets, Nearest, Search, tree_of
+
+#: The boundary is a polygon, and no disc reaches into its corners. So a disc may overlap it by the
+#: first of these distances, in cells, and reaches it from the second.
+TOUCH, REACH = 0.05, 0.2
+#: A wall limits a disc only if it faces the boundary within this angle. Else they make a corner.
+FACING = math.radians(25)
+#: The halvings by which a size is found, and the most times that a disc is pushed aside.
+BISECTIONS, PUSHES = 9, 10
+
+
+@dataclass(frozen=True)
+class Size:
+    """The diameter, and a point of the boundary that a larger disc could not reach."""
+
+    diameter: float
+    place: list[float]
+
+
+class Boundary:
+    """A shape's boundary, and what a disc that is tangent to it can run into.
+
+    Attributes:
+        own: this rank's facets, without those along a fixed region.
+        free: the same of all ranks.
+        rigid: the facets along the fixed regions, and the walls.
+    """
+
+    def __init__(self, facets: Facets, cells: Cells, fixed: Mask, domain: Domain) -> None:
+        self._cells, self._fixed = cells, fixed
+        held = self._among(facets, fixed)
+        self.domain, self.own = domain, facets[~held]
+        self.free = self.own.of_all(cells.ranks)
+        self._held = facets[held].of_all(cells.ranks)
+        self._h = cells.field.h
+
+    def searches(self, side: int, radius: float) -> tuple[Search, Search]:
+        """For the free and for the rigid facets, with normals that point to this side."""
+        reach = 2 * radius + 2 * self._h
+        rigid = Facets.joined([self._held.turned(side), self.domain.walls])
+        return Search(self.free.turned(side), self.domain, reach), Search(rigid, self.domain, reach)
+
+    def size(self, side: int, kind: int) -> Size:
+        """That of one binary field. It is infinite if the boundary sets no limit."""
+        ranks, own = self.domain.ranks, self._counted.turned(side)
+        own = seeds = own[own.kinds == kind]
+        low, high = 0.0, self._h
+        while not ranks.count((misses := self._misses(own, own, side, high)) > 0):
+            low, high = high, 2 * high
+            if low > self.domain.diameter:
+                return Size(math.inf, [])
+        searches = self.searches(side, high)
+        for _ in range(BISECTIONS):
+            # What a disc reaches, a smaller one does too.
+            own, misses, middle = own[misses > 0], misses[misses > 0], (low + high) / 2
+            seeds = seeds[self._distances(seeds.centres, own.centres, high + self._h) < np.inf]
+            if ranks.count((found := self._misses(own, seeds, side, middle, searches)) > 0):
+                high, misses = middle, found
+            else:
+                low = middle
+        places: list[Any] = list(zip(misses, own.centres.tolist(), strict=True))
+        worst = max(places, default=(0.0, []))
+        return Size(max(2 * low - TOUCH * self._h, 0), max(ranks.comm.allgather(worst))[1])
+
+    def has_size(self, side: int, diameter: float) -> bool:
+        """Whether `size` would find at least this diameter, in every field."""
+        radius = (diameter + TOUCH * self._h) / 2
+        return not self.domain.ranks.count(self.misses(side, radius)[1] > 0)
+
+    @cached_property
+    def _counted(self) -> Facets:
+        """This rank's facets, without those in a corner with a fixed region."""
+        return self.own[~self._among(self.own, self._cells.field.widened(self._fixed, 1))]
+
+    def misses(self, side: int, radius: float) -> tuple[Facets, Array]:
+        """This rank's facets, and by how much the discs of this radius fall short of each."""
+        own = self._counted.turned(side)
+        return own, self._misses(own, own, side, radius)
+
+    def _among(self, facets: Facets, nodes: Mask) -> Mask:
+        """The facets whose cell has one of these nodes."""
+        numbers = self._cells.numbers[self._cells.local(nodes) > 0]
+        return np.isin(facets.numbers, numbers).sum(axis=1) > 0
+
+    def _misses(
+        self,
+        own: Facets,
+        seeds: Facets,
+        side: int,
+        radius: float,
+        searches: tuple[Search, Search] | None = None,
+    ) -> Array:
+        """The same for the `own` facets, and the discs that begin at the `seeds`."""
+        centres, fit = self._centres(seeds, radius, *(searches or self.searches(side, radius)))
+        reach, distances = radius + REACH * self._h, np.zeros(len(own))
+        for kind in range(self._cells.field.count):
+            mine, found = own.kinds == kind, centres[fit & (seeds.kinds == kind)]
+            distances[mine] = self._distances(own.centres[mine], found, 2 * reach)
+        return np.maximum(distances - reach, 0)
+
+    def _distances(self, points: Array, others: Array, most: float) -> Array:
+        """To the nearest of all ranks' `others`. Beyond `most` they are infinite."""
+        others = np.concatenate(self.domain.ranks.comm.allgather(others))
+        tree = tree_of(self.domain.images(others, most)[0])
+        return tree.query(points, distance_upper_bound=most)[0]
+
+    def _centres(
+        self, own: Facets, radius: float, free: Search, rigid: Search
+    ) -> tuple[Array, Mask]:
+        """A disc for each facet, which begins tangent to it and is pushed clear; and which fit."""
+        centres, open_ = own.centres + radius * own.normals, np.arange(len(own))
+        for _ in range(PUSHES):
+            x, kinds = centres[open_], own.kinds[open_]
+            near, wall = free.nearest(x, kinds), rigid.nearest(x, kinds)
+            counts = opposite(own.centres[open_], own.normals[open_], wall, radius) > math.cos(
+                FACING
+            )
+            walled = counts & (wall.distance < near.distance)
+            depths = radius - np.where(walled, wall.distance, near.distance)
+            away = np.where(walled[:, None], wall.direction, near.direction)
+            entered = depths > TOUCH * self._h
+            open_ = open_[entered]
+            centres[open_] += depths[entered, None] * away[entered]
+            if not len(open_):
+                break
+        return centres, ~np.isin(np.arange(len(own)), open_)
+
+
+def opposite(points: Array, normals: Array, wall: Nearest, radius: float) -> Array:
+    """The cosine of the angle at which a wall faces each point across its disc, or else 0.
+
+    The rigid facets enclose nothing, so one of them may turn its back on a disc from afar.
+    """
+    ahead = ((points - wall.point) * wall.direction).sum(axis=1) > 0
+    return -(wall.direction * normals).sum(axis=1) * (ahead & (wall.distance > -radius))

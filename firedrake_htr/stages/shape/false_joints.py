@@ -1,0 +1,89 @@
+"""The last check of a shape: that j does not owe its value to a joint that the mesh misrepresents.
+
+The grey rims of two parts carry heat or load across a gap of under two cells, and a neck that thin
+is grey throughout, and so too soft. j may come to rely on such a *false joint*, which makes a fine
+hinge or insulator. At an optimum the derivative does not show this. It takes a solve, with those
+gaps truly open and those necks truly solid.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...algebra.parallel import Mask
+from ...design.shapes import Shapes
+from ...geometry.cut import Cut
+from ...geometry.facets import Facets
+from ...geometry.pieces import bridges, piece_numbers
+from ...geometry.sizes import Boundary
+from ...objective.blank import BlankDesigns
+from ...records import Iteration
+from .least_sizes import REPRESENTED
+from .stage import ShapeStage
+
+#: j relies on the joints if that solve costs this share of the design's worth, beyond what the
+#: derivative foresees. For a compliance that is about a seventh of j.
+RELIED_ON = 0.05
+#: The most times that a run mends them.
+MENDINGS = 3
+
+
+def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | None:
+    """If j relies on any, close the gaps, and from then on keep to sizes that the mesh represents.
+
+    None means that it does not, or that the run has given up and noted their place.
+    """
+    state, shapes, merit, old = stage.state, stage.shapes, stage.work.merit, stage.state.point
+    field, feasible, state.false_joint = shapes.field, shapes.feasible, []
+    necks, gaps = (narrows(shapes, stage.cut, side) for side in (1, -1))
+    if not field.ranks.count(necks | gaps):
+        return None
+    w = np.where(field.widened(necks, 1) & _unclaimed(shapes, stage.cut), feasible.upper, old.w)
+    w = np.where(field.widened(gaps, 1), feasible.lower, w)
+    if (exposed := merit.value(w)) is None:  # So abrupt a change may fail with any design.
+        return None
+    loss = exposed - old.merit - max(field.ranks.dot(old.dmerit, w - old.w), 0)
+    if loss <= RELIED_ON * blank.variation(old) or loss <= RELIED_ON * blank.worth(old):
+        return None
+    if state.mendings == MENDINGS:
+        places = shapes.cells.coordinates[necks | gaps].tolist()
+        state.false_joint = max(field.ranks.comm.allgather(max(places, default=[])))
+        return None
+
+    # A gap that is worse closed than open is left to the least gap, which widens it.
+    cut = _closed(shapes, stage.cut, gaps) if field.ranks.count(gaps) else None
+    if cut and (point := merit.point(shapes.design(cut))) and point.merit < exposed:
+        stage.take(cut, point)
+    state.mendings += 1
+    stage.begin_least_sizes()
+    stage.wake()
+    return stage.record("move", old, "accepted")
+
+
+def narrows(shapes: Shapes, cut: Cut, side: int) -> Mask:
+    """The free nodes of the necks that are too thin to be represented; on the side −1, the gaps.
+
+    What lies on its two sides must not meet nearby, so the tip of a wedge is none.
+    """
+    cells, field = shapes.cells, shapes.field
+    boundary = Boundary(Facets.of(cut), cells, np.zeros_like(shapes.fixed), shapes.domain)
+    facets, misses = boundary.misses(side, REPRESENTED * field.h / 2)
+    numbers = facets.numbers[misses > 0].ravel()
+    thin = cells.add_anywhere(numbers, np.ones(len(numbers))) > 0
+    thin &= (side * cut.phi > 0) & ~shapes.fixed & _unclaimed(shapes, cut)
+    sides = np.where(field.widened(thin, 2), -side * cut.phi, -np.abs(cut.phi))
+    part, count = piece_numbers(cells, np.where(field.widened(thin, 1), 1.0, -1.0))
+    separates = field.ranks.add(np.bincount(part + 1, bridges(cells, sides, thin), count + 1)) > 0
+    return thin & separates[part + 1]
+
+
+def _unclaimed(shapes: Shapes, cut: Cut) -> Mask:
+    """The nodes of each field at which no other exclusive material is present."""
+    if not shapes.feasible.exclusive:
+        return np.ones_like(shapes.fixed)
+    return np.repeat(shapes.feasible.totals(cut.fractions), shapes.field.count) <= cut.fractions
+
+
+def _closed(shapes: Shapes, cut: Cut, gaps: Mask) -> Cut | None:
+    new = shapes.redistanced(shapes.cut(np.where(gaps, 0.5 * shapes.field.sizes, cut.phi)))
+    return shapes.restored(new, shapes.binding(cut)) or shapes.restored(new)

@@ -1,0 +1,121 @@
+"""The least width and gap of shapes whose sizes are known, and the term that keeps them."""
+
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pytest
+from cases import unstructured_square
+from firedrake import *
+
+from benchmarks.common import feasible_set
+from firedrake_htr.design.shapes import Shapes
+from firedrake_htr.geometry.cells import Cells
+from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.objective.least_size import LeastSize
+
+MESHES = {
+    "triangles": lambda: UnitSquareMesh(32, 32),
+    "quadrilaterals": lambda: UnitSquareMesh(32, 32, quadrilateral=True),
+    "unstructured": lambda: unstructured_square(32),
+    "tetrahedra": lambda: UnitCubeMesh(16, 16, 16),
+    "hexahedra": lambda: UnitCubeMesh(12, 12, 12, hexahedral=True),
+}
+
+
+@contextmanager
+def shapes_on(mesh, bounds=None):
+    """The shapes, and each node's coordinates."""
+    with closing(PhaseField(FunctionSpace(mesh, "CG", 1))) as field, closing(Cells(field)) as cells:
+        yield Shapes(feasible_set(field, bounds), cells), cells.coordinates
+
+
+def sizes(shapes, phi):
+    boundary = shapes.boundary(shapes.cut(phi))
+    return [boundary.size(side, 0) for side in (1, -1)]
+
+
+def is_broken(shapes, phi, side, diameter):
+    """Whether the term sees more than the corners of the polygon."""
+    cut = shapes.cut(phi)
+    value = LeastSize(shapes, {side: diameter}, 2.0).value(cut)
+    return np.sqrt(value / cut.perimeter) > 0.01 * shapes.field.h
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", MESHES)
+def test_a_ball_a_hole_and_a_slanted_plate(name):
+    with shapes_on(MESHES[name]()) as (shapes, x):
+        cell, ball = shapes.field.h, 0.21 - np.linalg.norm(x - 0.49, axis=1)
+        for side in (1, -1):
+            inner, outer = sizes(shapes, side * ball)[::side]
+            assert inner.diameter == pytest.approx(0.42, abs=0.3 * cell)
+            # From the wall to the ball, whose facets lie a little within it.
+            assert outer.diameter == pytest.approx(
+                0.28 + (0.42 - inner.diameter) / 2, abs=0.3 * cell
+            )
+            assert is_broken(shapes, side * ball, side, 0.42 + cell)
+        plate = 0.13 - np.abs((x[:, :2] - 0.5) @ [0.28, 0.96])
+        assert sizes(shapes, plate)[0].diameter == pytest.approx(0.26, abs=0.1 * cell)
+        assert is_broken(shapes, plate, 1, 0.26 + 0.5 * cell)
+        assert not is_broken(shapes, plate, 1, 0.26)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_thinnest_place_is_a_neck_or_a_sharp_tip():
+    with shapes_on(UnitSquareMesh(32, 32)) as (shapes, points):
+        x, y = points.T
+        neck = sizes(shapes, 0.04 + 0.5 * (x - 0.6) ** 2 - np.abs(y - 0.5))[0]
+        assert neck.diameter == pytest.approx(0.08, rel=0.15)
+        assert neck.place == pytest.approx([0.6, 0.5], abs=0.06)
+        tip = sizes(shapes, 0.3 * (0.8 - x) - np.abs(y - 0.5))[0]
+        assert tip.diameter < 1 / 32 and tip.place == pytest.approx([0.8, 0.5], abs=0.05)
+
+
+def test_a_member_along_a_wall_counts_and_a_corner_does_not():
+    with shapes_on(UnitSquareMesh(32, 32)) as (shapes, points):
+        x, y = points.T
+        assert sizes(shapes, 0.1 - y)[0].diameter == pytest.approx(0.1, rel=0.02)
+        assert is_broken(shapes, 0.1 - y, 1, 0.15)
+        slanted = 0.1 - np.abs(0.8 * (y - 0.5) - 0.6 * (x - 0.5) + 0.001)
+        assert sizes(shapes, slanted)[0].diameter == pytest.approx(0.2, rel=0.02)
+        assert not is_broken(shapes, slanted, 1, 0.19)
+
+
+def test_a_fixed_region_may_be_thin():
+    mesh = UnitSquareMesh(32, 32)
+    wire = conditional(abs(SpatialCoordinate(mesh)[1] - 0.25) < 0.01, 1, 0)
+    lower = Function(FunctionSpace(mesh, "CG", 1)).interpolate(wire)
+    with shapes_on(mesh, (lower, 1)) as (shapes, points):
+        bar = np.maximum(0.15 - np.abs(points[:, 1] - 0.57), -0.5 / 32)
+        width, gap = sizes(shapes, bar)
+        assert width.diameter == pytest.approx(0.3, abs=0.01)
+        assert gap.diameter == pytest.approx(0.42 - 0.25 - 0.5 / 32, abs=0.01)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_size_holds_across_a_seam():
+    with shapes_on(PeriodicUnitSquareMesh(32, 32)) as (shapes, x):
+        assert not len(shapes.domain.walls)
+        about_a_corner = 0.4 - np.linalg.norm((x + 0.47) % 1 - 0.5, axis=1)
+        for phi in (about_a_corner, 0.4 - np.linalg.norm(x - 0.5, axis=1)):
+            width, gap = sizes(shapes, phi)
+            assert [width.diameter, gap.diameter] == pytest.approx([0.8, 0.2], abs=0.02)
+            assert is_broken(shapes, phi, -1, 0.3)
+
+
+def test_a_blank_shape_has_no_least_size():
+    with shapes_on(UnitSquareMesh(4, 4)) as (shapes, x):
+        assert [size.diameter for size in sizes(shapes, -1 + 0 * x[:, 0])] == [np.inf, np.inf]
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", MESHES)
+def test_the_term_has_its_derivative(name):
+    with shapes_on(MESHES[name]()) as (shapes, x):
+        rng = np.random.default_rng(0)
+        waves = rng.normal(size=(x.shape[1], 6)) * 5
+        phi, d = np.sin(x @ waves + rng.random(6)).sum(axis=1), np.cos(x @ waves).sum(axis=1)
+        term = LeastSize(shapes, {1: 0.3, -1: 0.2}, 3.0)
+        ahead, behind = (term.value(shapes.cut(phi + t * d)) for t in (1e-8, -1e-8))
+        slope = shapes.field.ranks.dot(term.derivative(shapes.cut(phi)), d)
+        assert slope and (ahead - behind) / 2e-8 == pytest.approx(slope, rel=1e-5)

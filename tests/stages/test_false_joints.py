@@ -1,0 +1,79 @@
+"""Gaps and necks that the mesh misrepresents, and a design that would rely on one."""
+
+from contextlib import closing
+
+import numpy as np
+import pytest
+from cases import control_on, optimise
+from firedrake import *
+from firedrake.adjoint import *
+
+from benchmarks.common import feasible_set
+from firedrake_htr import AtMost, ConvergenceWarning
+from firedrake_htr.design.shapes import Shapes
+from firedrake_htr.geometry.cells import Cells
+from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.stages.shape import false_joints
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_slit_in_a_ring_is_narrow_and_a_wedge_or_a_wide_slit_is_not(side):
+    space = FunctionSpace(UnitSquareMesh(32, 32, quadrilateral=True), "CG", 1)
+    with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
+        shapes, (x, y) = Shapes(feasible_set(field), cells), cells.coordinates.T - 0.5
+        ring = 0.1 - np.abs(np.hypot(x, y) - 0.28)
+
+        def narrow(phi):
+            return false_joints.narrows(shapes, shapes.cut(-side * phi), side)
+
+        def slit(width):
+            return np.minimum(ring, np.maximum(np.abs(y) - width / 2, -x))
+
+        found = narrow(slit(0.8 / 32))
+        assert field.ranks.count(found & (y == 0) & (ring > 0)) >= 6
+        assert not field.ranks.count(found & (np.hypot(x - 0.28, y) > 0.2))
+        assert not field.ranks.count(narrow(slit(3 / 32)) | narrow(np.abs(y) - 0.2 * x))
+
+
+def actuator(w):
+    """Heat comes in at the tip of a clamped plate. Return the tip's motion and its temperature."""
+    mesh, dV = w.function_space().mesh(), dx(degree=3)
+    tip = conditional(abs(SpatialCoordinate(mesh)[1] - 0.5) < 0.1, 5, 0)
+    V, U = FunctionSpace(mesh, "CG", 1), VectorFunctionSpace(mesh, "CG", 1)
+    (t, q), (d, v) = ((TrialFunction(space), TestFunction(space)) for space in (V, U))
+    T, u, law = Function(V), Function(U), 1e-4 + w**3
+    solve(law * dot(grad(t), grad(q)) * dV == tip * q * ds(2), T, DirichletBC(V, 0, 1))
+    stiffness = law / 0.91 * (0.7 * inner(sym(grad(d)), grad(v)) + 0.3 * div(d) * div(v)) * dV
+    spring, expansion = 0.01 * tip * d[1] * v[1] * ds(2), w**3 * T * div(v) / 0.7 * dV
+    solve(stiffness + spring == expansion, u, DirichletBC(U, 0, 1))
+    return assemble(tip * u[1] * ds(2)), assemble(tip * T * ds(2))
+
+
+def designed():
+    w = control_on(RectangleMesh(40, 20, 2, 1, quadrilateral=True), 0.4)
+    continue_annotation()
+    control = Control(w)
+    motion, heat = (ReducedFunctional(j, control) for j in actuator(w))
+    pause_annotation()
+    budget = UFLInequalityConstraint((0.4 - w) * dx, control)
+    return optimise(motion, constraints=[budget, AtMost(heat, 10)])
+
+
+def built_motion(shape):
+    mesh = shape.mesh()
+    solid = Function(FunctionSpace(mesh, "DG", 0))
+    return actuator(solid.interpolate(Constant(1), subset=mesh.cell_subset(1)))[0]
+
+
+def test_an_actuator_moves_as_built():
+    result = designed()
+    assert result.success and result.shape.pieces == 1
+    assert built_motion(result.shape) < 0.5 * result.shape.j < 0
+
+
+def test_a_joint_that_is_left_unmended_is_reported(monkeypatch):
+    monkeypatch.setattr(false_joints, "MENDINGS", 0)
+    with pytest.warns(ConvergenceWarning, match=r"relies on .* at \(.*Set min_width"):
+        result = designed()
+    assert result.status == "grey" and built_motion(result.shape) > 0.5 * result.shape.j
