@@ -1,6 +1,11 @@
 """The manual as a site: `make docs`."""
 
+from firedrake import PETSc
+
 import firedrake_htr
+
+# Else PETSc warns of Sphinx's flags as unused options of its own.
+PETSc.Options().setValue("options_left", False)
 
 project, author = "firedrake_htr", "The firedrake_htr developers"
 copyright, release = f"2026, {author}", firedrake_htr.__version__

@@ -74,8 +74,7 @@ class Boundary:
                 high, misses = middle, found
             else:
                 low = middle
-        places: list[Any] = list(zip(misses, own.centres.tolist(), strict=True))
-        worst = max(places, default=(0.0, []))
+        worst: Any = max(zip(misses, own.centres.tolist(), strict=True), default=(0.0, []))
         return Size(max(2 * low - TOUCH * self._h, 0), max(ranks.comm.allgather(worst))[1])
 
     def has_size(self, side: int, diameter: float) -> bool:

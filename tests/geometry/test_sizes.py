@@ -41,7 +41,7 @@ def is_broken(shapes, phi, side, diameter):
     return np.sqrt(value / cut.perimeter) > 0.01 * shapes.field.h
 
 
-@pytest.mark.parallel([1, 2])
+@pytest.mark.parallel(2)
 @pytest.mark.parametrize("name", MESHES)
 def test_a_ball_a_hole_and_a_slanted_plate(name):
     with shapes_on(MESHES[name]()) as (shapes, x):

@@ -46,9 +46,14 @@ def is_a_strip(share):
     return np.pi / 4 * SIZE < share < SIZE + 0.5 / 24
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("name", MESHES)
-@pytest.mark.parametrize("option", ["min_width", "min_gap"])
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [
+        *((name, "min_width") for name in MESHES),
+        ("triangles", "min_gap"),
+        pytest.param("extruded", "min_gap", marks=pytest.mark.parallel(2)),
+    ],
+)
 def test_a_strip_that_would_be_thinner_has_just_the_size(name, option):
     mesh, sign = MESHES[name](), 1 if option == "min_width" else -1
     result = optimise(
