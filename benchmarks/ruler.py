@@ -7,6 +7,8 @@ from scipy.ndimage import distance_transform_edt as distance
 
 #: The pixels by which a disc may fall short of a boundary, which on an image is a staircase.
 SLACK = 1.5
+#: How many diameters a disc stays away from the sharpest corner that is exempt, which has 25°.
+CORNER = 0.5 / np.tan(np.radians(25 / 2))
 
 
 def image(field, pixel):
@@ -26,8 +28,7 @@ def least_width(solid, exempt=None, mirror=False):
     """In pixels: the largest diameter of a disc, or a ball, that reaches all of the material.
 
     The image's border is a wall, or else a `mirror`, along which a member counts twice. Pixels
-    within a diameter of a place where the boundary meets a wall, or the `exempt` pixels, do not
-    count.
+    near a place where the boundary meets a wall, or the `exempt` pixels, do not count.
     """
     rigid = np.pad(np.zeros_like(solid) if exempt is None else exempt, 1, constant_values=True)
     void = np.pad(~solid, 1)
@@ -39,7 +40,11 @@ def least_width(solid, exempt=None, mirror=False):
 
     def reaches(diameter):
         centres = depth >= diameter / 2
-        missed = outline & (from_a_corner > diameter) & (distance(~centres) > diameter / 2 + SLACK)
+        missed = (
+            outline
+            & (from_a_corner > CORNER * diameter)
+            & (distance(~centres) > diameter / 2 + SLACK)
+        )
         return centres.any() and not missed.any()
 
     low, high = 0, 2

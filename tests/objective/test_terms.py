@@ -16,6 +16,7 @@ from firedrake_htr.geometry.phase_field import PhaseField
 from firedrake_htr.objective import terms
 from firedrake_htr.objective.lbfgs import Hessian
 from firedrake_htr.objective.quadratic_model import QuadraticModel
+from firedrake_htr.stages.shape import stage
 from firedrake_htr.subproblems.petsc import solver
 
 EXAMPLE = {"__name__": __name__}
@@ -45,9 +46,8 @@ def test_each_term_and_their_sum_have_their_derivatives(seed):
 def test_a_new_term_takes_one_line_and_moves_the_optimum_as_on_paper(monkeypatch):
     """A price on material shifts the density of `ball_problem`. The term has no `within`."""
     monkeypatch.setattr(solver, "DROPPED", 0)
-    perimeter = terms.Perimeter
-    with_volume = lambda price: terms.Sum([perimeter(price), EXAMPLE["Volume"](0.08)])  # noqa: E731
-    monkeypatch.setattr(terms, "Perimeter", with_volume)
+    with_volume = lambda price: terms.Sum([terms.Perimeter(price), EXAMPLE["Volume"](0.08)])  # noqa: E731
+    monkeypatch.setattr(stage, "Perimeter", with_volume)
     result = optimise(ball_problem(UnitSquareMesh(32, 32)), gamma=0.005 / C0)
     assert result.success and result.stationarity < 0.05
     radius = optimal_radius(0.35 - 0.08, 0.005)
