@@ -24,7 +24,7 @@ def image(field, pixel):
     return RegularGridInterpolator(axes, values)(tuple(np.meshgrid(*centres, indexing="ij")))
 
 
-def least_width(solid, exempt=None, mirror=False):
+def least_width(solid, exempt=None, mirror=False, slack=SLACK):
     """In pixels: the largest diameter of a disc, or a ball, that reaches all of the material.
 
     The image's border is a wall, or else a `mirror`, along which a member counts twice. Pixels
@@ -43,7 +43,7 @@ def least_width(solid, exempt=None, mirror=False):
         missed = (
             outline
             & (from_a_corner > CORNER * diameter)
-            & (distance(~centres) > diameter / 2 + SLACK)
+            & (distance(~centres) > diameter / 2 + slack)
         )
         return centres.any() and not missed.any()
 

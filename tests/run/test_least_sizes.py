@@ -32,9 +32,12 @@ def strip(w, sign=1, centre=0.5, half=HALF):
 
 
 def ruled(shape, cells):
-    """The width and the gap by an independent ruler, on the unit square."""
+    """The width and the gap by an independent ruler, on the unit square.
+
+    Its slack is the manual's fifth of a cell, which is two pixels, and one for their staircase.
+    """
     solid = image(shape.level_set, 0.1 / cells) > 0
-    return [0.1 / cells * least_width(phase) for phase in (solid, ~solid)]
+    return [0.1 / cells * least_width(phase, slack=3) for phase in (solid, ~solid)]
 
 
 def is_just_above(found, size):
