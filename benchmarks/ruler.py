@@ -5,8 +5,6 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 from scipy.ndimage import distance_transform_edt as distance
 
-#: The pixels by which a disc may fall short of a boundary, which on an image is a staircase.
-SLACK = 1.5
 #: How many diameters a disc stays away from the sharpest corner that is exempt, which has 25°.
 CORNER = 0.5 / np.tan(np.radians(25 / 2))
 
@@ -24,11 +22,12 @@ def image(field, pixel):
     return RegularGridInterpolator(axes, values)(tuple(np.meshgrid(*centres, indexing="ij")))
 
 
-def least_width(solid, exempt=None, mirror=False, slack=SLACK):
+def least_width(solid, exempt=None, mirror=False, *, slack):
     """In pixels: the largest diameter of a disc, or a ball, that reaches all of the material.
 
     The image's border is a wall, or else a `mirror`, along which a member counts twice. Pixels
-    near a place where the boundary meets a wall, or the `exempt` pixels, do not count.
+    near a place where the boundary meets a wall, or the `exempt` pixels, do not count. A disc
+    reaches the boundary from `slack` pixels away.
     """
     rigid = np.pad(np.zeros_like(solid) if exempt is None else exempt, 1, constant_values=True)
     void = np.pad(~solid, 1)

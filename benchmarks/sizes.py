@@ -27,6 +27,7 @@ SIZES, RADII, TOLERANCE = (3, 6), (0.8, 1.0, 1.2), 5e-3
 def judged(problem, shape):
     """j as built, and the least width and gap in cells by the ruler, on an image."""
     pixels = 4 if problem.depth else 10
+    slack = 0.2 * pixels + 1  # The manual's fifth of a cell, and the pixels' staircase.
     pixel = problem.height / problem.n / pixels
     solid = image(shape.level_set, pixel) > 0
     lower, upper = (
@@ -35,8 +36,10 @@ def judged(problem, shape):
     fixed = lower + 1 - upper > 1e-6
     return {
         "j": on_its_fitted_mesh(problem, shape),
-        "sizes": [least_width(phase, fixed) / pixels for phase in (solid, ~solid)],
-        "mirrored": min(least_width(phase, fixed, mirror=True) for phase in (solid, ~solid))
+        "sizes": [least_width(phase, fixed, slack=slack) / pixels for phase in (solid, ~solid)],
+        "mirrored": min(
+            least_width(phase, fixed, mirror=True, slack=slack) for phase in (solid, ~solid)
+        )
         / pixels,
         "image": [] if problem.depth else solid[::2, ::2].T.tolist(),
     }
