@@ -98,5 +98,5 @@ def main(quick):
         axes = figure.add_subplot(2, 4, k, xticks=[], yticks=[])
         axes.imshow(np.array(entry), origin="lower", cmap="Greys")
         axes.set_title(f"{row['Size (nm)']} nm: {row['Score']}")
-    figure.savefig(picture("mode_converters.png", quick), dpi=80)
+    figure.savefig(picture("mode_converters.png", quick=True), dpi=80)
     publish("photonics", [row for row, _ in found], quick)
