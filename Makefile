@@ -8,6 +8,8 @@ NOTEBOOKS := demos/elliptic.py demos/lens.py demos/mode_converter.py demos/own_p
 demo:
 	@$(WITH) gurobi python demos/elliptic.py
 
+# The meshes are tiny, so optimising a kernel would take longer than running it.
+test: export PYOP2_CFLAGS := -O1
 test:
 	$(WITH) $(TESTING) python -m pytest -q -n 2 --dist worksteal -m "parallel[match]"
 	$(WITH) $(TESTING) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m "parallel[match]"

@@ -137,6 +137,7 @@ class Options:
         "a dictionary of PETSc options",
         lambda value: dict(value) if isinstance(value, Mapping) else None,
     )
+    fast_replay: bool = _flag(True)
     maxiter: int = _count(5000, least=0)
     verbose: bool = _flag(True)
     checkpoint: str | None = _path("")

@@ -6,7 +6,7 @@ from typing import Any
 
 from pyadjoint import ReducedFunctional
 
-from ..tape.replay import faithful
+from ..tape.internals.repairs import faithful
 
 
 class SelfContainedFunctional(ReducedFunctional):

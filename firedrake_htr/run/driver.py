@@ -60,6 +60,8 @@ class Run:
             self.setup.progress.row(iteration)
             if iteration.stage == "homotopy" and self.stages.homotopy.state.between_levels:
                 self._update_default_gamma()
+            if self.stages.finished and self._j_was_not_the_scripts():
+                self.renew()
             if self._progress_made() != before:
                 self.store(frame=iteration.number if iteration.accepted else None)
             self.stopped = listening and self._wants_to_stop(callback, iteration)
@@ -134,6 +136,10 @@ class Run:
         """An iteration that changes none of this is cheaper to repeat than to save."""
         shape, solves = self.stages.shape, self.setup.problem.j.counts["forward"]
         return solves, len(self.stages.log.levels), bool(shape and shape.state.at_rest)
+
+    def _j_was_not_the_scripts(self) -> bool:
+        merit, w = self.setup.merit, self.stages.point.w
+        return self.setup.problem.j.differs_from_the_script(lambda: merit.value(w))
 
     def _update_default_gamma(self) -> None:
         if self.first_gamma is None:

@@ -24,6 +24,7 @@ from ..output.progress import Progress
 from ..subproblems.choice import choose
 from ..subproblems.interface import Subproblem
 from ..tape.constraints import linear_rows
+from ..tape.fast.replay import FastReplay
 from .problem import Problem, checked_problem, team_of
 from .sequence import Sequence, States
 from .size_checks import refuse_impossible_sizes
@@ -58,6 +59,8 @@ class Setup:
         self.progress = Progress(given.verbose and team.mesh.root and team.members.root)
 
         self.problem = checked = checked_problem(problem, team, scale, given.exclusive)
+        if given.fast_replay:
+            checked.j.fast = resources.enter_context(closing(FastReplay()))
         self.constants = checked.j.parameters.scalars()
         control_map = _control_map(checked, given, h, resources)
         feasible, field = control_map.feasible, control_map.feasible.field

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -17,8 +17,9 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from ..algebra.parallel import Array, Team
 from .controls import Controls, some_unused
 from .failures import SolveFailed, naming_failures
+from .fast.replay import FastReplay
+from .internals.repairs import faithful, renew_solvers, serve_several
 from .parameters import JointParameters, Parameters, solves_nothing
-from .replay import faithful, renew_solvers, serve_several
 
 
 def unwrapped(rf: Any) -> Any:
@@ -63,6 +64,8 @@ class Objective:
         #: Where the tape was last evaluated, j there, and the tape's count of replays then.
         self._at: Array | None = None
         self._j, self._replay = 0.0, 0
+        #: The leader's serves all. Without one, pyadjoint replays every block.
+        self.fast: FastReplay | None = None
         #: It rises whenever values that were had at a design may no longer hold.
         self.epoch = 0
         #: Why the latest failed solve failed.
@@ -133,6 +136,18 @@ class Objective:
             self._forget()
         return changed
 
+    def differs_from_the_script(self, evaluate: Callable[[], object]) -> bool:
+        """Whether Newton's method, going from design to design, has left the script's solutions.
+
+        If it may have, `evaluate` is called to find out, and the script's start holds from then on.
+        """
+        if not (self.fast and self.team.any(self.fast.check_again())):
+            return False
+        before = self.fast.given_back
+        self._forget()
+        evaluate()
+        return self.team.any(self.fast.given_back > before)
+
     def _forget(self) -> None:
         self._leader.epoch += 1
         for each in self._leader._all:
@@ -193,7 +208,7 @@ class Objective:
         books, began = self._leader, time.perf_counter()
         books.counts[kind] += counted
         try:
-            with self.team.together(), naming_failures(), self._on_own_tape():
+            with self.team.together(), naming_failures(), self._on_own_tape(kind):
                 result = replay()
             if not self.team.any(not np.isfinite(result).all()):
                 return result
@@ -209,13 +224,17 @@ class Objective:
         renew_solvers(self._tape)
         return None
 
+    def _replaying_fast(self, kind: str) -> AbstractContextManager[None]:
+        fast, tolerance = self._leader.fast, self.own.tolerance
+        return fast.of(self._tape, tolerance, kind == "forward") if fast else nullcontext()
+
     @contextmanager
-    def _on_own_tape(self) -> Iterator[None]:
+    def _on_own_tape(self, kind: str) -> Iterator[None]:
         kept = [function.dat.data_ro.copy() for function in self.controls.functions]
         if self._local is not self.rf:
             self.rf.local_reduced_functional = _Member(self._local, self.team)
         try:
-            with faithful(self._tape):
+            with self._replaying_fast(kind), faithful(self._tape):
                 yield
         finally:
             # An adjoint solver whose operator holds the control writes into the caller's Function.

@@ -8,11 +8,12 @@ from cases import control_on, optimise, taped
 from firedrake import *
 from firedrake.adjoint import *
 
+#: Each resolves the target's waves, so that no status hangs on a feature of one cell.
 MESHES = [
     lambda comm: UnitIntervalMesh(30, comm=comm),
     lambda comm: UnitSquareMesh(9, 7, comm=comm),
     lambda comm: UnitSquareMesh(8, 8, quadrilateral=True, comm=comm),
-    lambda comm: UnitCubeMesh(4, 3, 3, comm=comm),
+    lambda comm: BoxMesh(14, 3, 3, 1, 0.2, 0.2, comm=comm),
 ]
 OPTIONS = [
     {},

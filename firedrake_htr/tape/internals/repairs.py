@@ -1,7 +1,6 @@
 """Repairs around a replay of a tape, without which j or its derivative is silently wrong.
 
-They reach into private parts of Firedrake and pyadjoint 2026.10. Each has a test that fails
-without it, in tests/test_tape.py, tests/test_faults.py or tests/test_limits.py.
+They hold for the blocks that pyadjoint replays itself. Each has a test that fails without it.
 """
 
 from __future__ import annotations
@@ -12,9 +11,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from checkpoint_schedules import Forward, StorageType
-from firedrake import DirichletBC, LinearVariationalSolver
-from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock
+from firedrake import Cofunction, DirichletBC, Function, LinearVariationalSolver
+from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock, SolveVarFormBlock
 from pyadjoint import Tape, set_working_tape
+from ufl import Form, FormSum
 
 SOLVER_PARTS = {"forward_nlvs", "adjoint_lvs", "recompute_count"}
 
@@ -29,7 +29,12 @@ def faithful(tape: Tape | None) -> Iterator[None]:
         # Firedrake renews a constant Jacobian only if this lags the working tape's count by
         # exactly one. A replay that raised, or ran under another tape, breaks that for good.
         block._ad_solvers["recompute_count"] = tape.recompute_count
-    with set_working_tape(tape), _keeping_step_inputs(tape), _following_boundary_values(tape):
+    with (
+        set_working_tape(tape),
+        _keeping_step_inputs(tape),
+        _following_boundary_values(tape),
+        _transposing_beside_assembled_loads(tape),
+    ):
         yield
 
 
@@ -84,28 +89,58 @@ def _following_boundary_values(tape: Tape) -> Iterator[None]:
             del block._forward_solve
 
 
+def follows_the_tape(condition: Any) -> bool:
+    """Whether the value of a Dirichlet condition, given as its block variable, is a replay's.
+
+    One that the tape takes as given stays the script's, who may have changed it since.
+    """
+    value = condition.checkpoint
+    return value is not None and (
+        value.is_control or value.creation_timestep >= 0 or value is not value.output.block_variable
+    )
+
+
 def _solve_with_taped_values(block: Any, *arguments: Any, **keywords: Any) -> Any:
     own = []
     for variable in block.get_dependencies():
-        bc, value = variable.output, variable.checkpoint
-        # A value that the tape takes as given stays the script's, who may have changed it since.
-        if (
-            isinstance(bc, DirichletBC)
-            and value is not None
-            and (
-                value.is_control
-                or value.creation_timestep >= 0
-                or value is not value.output.block_variable
-            )
-        ):
+        bc = variable.output
+        if isinstance(bc, DirichletBC) and follows_the_tape(variable):
             own.append((bc, dict(vars(bc))))
-            bc.function_arg = value.saved_output
+            bc.function_arg = variable.checkpoint.saved_output
     try:
         return type(block)._forward_solve(block, *arguments, **keywords)
     finally:
         for bc, attributes in own:
             vars(bc).clear()
             vars(bc).update(attributes)
+
+
+@contextmanager
+def _transposing_beside_assembled_loads(tape: Tape) -> Iterator[None]:
+    """Where the load is a Cofunction, Firedrake takes ∂F/∂w for its own transpose."""
+    blocks = [
+        block
+        for block in tape.get_blocks()
+        if type(block) is SolveVarFormBlock
+        and (isinstance(block.rhs, Cofunction) or isinstance(block.lhs, FormSum))
+    ]
+    for block in blocks:
+        block.evaluate_adj_component = functools.partial(_derivative_without_the_load, block)
+    try:
+        yield
+    finally:
+        for block in blocks:
+            del block.evaluate_adj_component
+
+
+def _derivative_without_the_load(
+    block: Any, inputs: Any, seeds: Any, variable: Any, idx: int, prepared: dict[str, Any]
+) -> Any:
+    F = prepared["form"]
+    if isinstance(variable.output, Function) and isinstance(F, FormSum):
+        terms = zip(F.weights(), F.components(), strict=True)
+        prepared = prepared | {"form": sum(w * part for w, part in terms if isinstance(part, Form))}
+    return type(block).evaluate_adj_component(block, inputs, seeds, variable, idx, prepared)
 
 
 @contextmanager

@@ -1,0 +1,165 @@
+"""A matrix with its factors or its preconditioner, for every right-hand side that it meets."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from firedrake import ConvergenceError, Function, LinearVariationalProblem, LinearVariationalSolver
+from petsc4py import PETSc
+
+from ...algebra.parallel import Array, Ranks
+from ..internals.solvers import krylov_solver
+from .forms import Copies, flat, structure_of
+from .settings import Settings
+from .store import Store, memory_of
+
+#: The forward solutions that an operator remembers, of which an adjoint may be a multiple.
+REMEMBERED = 32
+#: The relative differences that rounding explains: between right-hand sides, and of A from Aᵀ.
+SAME_LOAD, SAME_MATRIX = 1e-10, 1e-12
+
+
+class Matrix:
+    """A bilinear form under homogeneous Dirichlet conditions, with the settings to solve by.
+
+    `inputs` are those of a whole equation, whose values `at` takes in the same order.
+    """
+
+    def __init__(self, form: Any, inputs: list[Any], bcs: list[Any], settings: Settings) -> None:
+        self.form, self.bcs, self.settings = form, bcs, settings
+        self.space = form.arguments()[1].function_space()
+        self.ranks = Ranks(self.space.comm)
+        key, self.inputs = structure_of(form)
+        position = {item: k for k, item in enumerate(inputs)}
+        self._places = [position[item] for item in self.inputs]
+        self._key = key, layout_of(bcs), settings.key
+
+    def at(self, values: list[Any], store: Store, recurring: bool = True) -> Operator:
+        """The operator at these values. Only one that is `recurring` is worth its own solver."""
+        own = [values[k] for k in self._places]
+        operator = store.solver(
+            self._key,
+            lambda: Operator(self, own),
+            (lambda kept: kept.holds(own)) if recurring else None,
+            self.ranks,
+        )
+        if self.ranks.any(not operator.holds(own)):
+            operator.assemble(own)
+        return operator
+
+
+class Operator:
+    """It works on this rank's arrays, which are zero at the Dirichlet nodes."""
+
+    def __init__(self, matrix: Matrix, values: list[Any]) -> None:
+        self._settings, self._ranks, self._space = matrix.settings, matrix.ranks, matrix.space
+        self._copies, self._meshes = Copies(matrix.inputs, values), matrix.form.ufl_domains()
+        form, solution = self._copies.put_into(matrix.form), Function(matrix.space)
+        problem = LinearVariationalProblem(form, 0, solution, bcs=matrix.bcs)
+        self._solver = LinearVariationalSolver(problem, **matrix.settings.keywords())
+        self._fields = _field_numbers(matrix.space)
+        self._coordinates: list[Array] | None = None
+        self._symmetric: bool | None = None
+        self._solved: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED)
+        self.memory = 0.0
+
+    def holds(self, values: list[Any]) -> bool:
+        """Whether it was assembled from these values, as far as this rank can tell."""
+        if self._coordinates is None or not self._copies.hold(values):
+            return False
+        return all(map(np.array_equal, self._coordinates, self._present_coordinates()))
+
+    def assemble(self, values: list[Any]) -> None:
+        self._copies.load(values)
+        self._coordinates, self._symmetric = None, None
+        self._solved.clear()
+        with krylov_solver(self._solver, renew=True) as ksp:
+            self._A = ksp.getOperators()[0]
+        self._coordinates = [array.copy() for array in self._present_coordinates()]
+
+    def solve(self, load: Array, guess: Array | None, transposed: bool = False) -> Array:
+        """The tolerance is relative to the load, so a guess does not loosen it."""
+        x, b = self._A.createVecs()
+        b.array[:] = load
+        with krylov_solver(self._solver, renew=False) as ksp:
+            warm = guess is not None and self._settings.can_start_anywhere(ksp)
+            x.array[:] = guess if warm else 0
+            ksp.setInitialGuessNonzero(warm)
+            (ksp.solveTranspose if transposed else ksp.solve)(b, x)
+            if (reason := ksp.getConvergedReason()) < 0:
+                raise ConvergenceError(f"The linear solve diverged, with PETSc's reason {reason}.")
+            self.memory = self.memory or memory_of(ksp, self._space)
+        return x.array_r.copy()
+
+    def remember(self, load: Array, solution: Array) -> None:
+        if not self._settings.singular:
+            self._solved.append((load, solution))
+
+    def solve_adjoint(self, load: Array, guess: Array | None) -> Array | None:
+        """The solution with the transposed matrix, or None if this solver cannot give it."""
+        if self._is_symmetric():
+            known = self._multiple_of_a_solution(load)
+            return self.solve(load, guess) if known is None else known
+        if self._settings.can_transpose(self._solver.snes.ksp):
+            try:
+                return self.solve(load, guess, transposed=True)
+            except PETSc.Error as error:
+                if error.ierr != 56:  # PETSc's code for an operation that a part does not have.
+                    raise
+        return None
+
+    def times(self, vector: Array, transposed: bool = False) -> Array:
+        x, y = self._A.createVecs()
+        x.array[:] = vector
+        (self._A.multTranspose if transposed else self._A.mult)(x, y)
+        return y.array_r.copy()
+
+    def _is_symmetric(self) -> bool:
+        """Row by row, since the fields of a mixed problem may differ widely in their scale."""
+        if self._symmetric is None:
+            probes = np.random.default_rng(self._ranks.comm.rank).normal(
+                size=(2, len(self._fields))
+            )
+            products = np.array([self.times(probe) for probe in probes])
+            difference = np.abs(products[0] - self.times(probes[0], transposed=True))
+            allowed = SAME_MATRIX * np.abs(products).max(axis=0)
+            self._symmetric = not self._ranks.any(not (difference <= allowed).all())
+        return self._symmetric
+
+    def _multiple_of_a_solution(self, load: Array) -> Array | None:
+        products = [[load @ load, 0.0], *([b @ load, b @ b] for b, _ in self._solved)]
+        (square, _), *products = self._ranks.add(np.array(products))
+        for (b, solution), (overlap, own) in zip(self._solved, products, strict=True):
+            if own and overlap**2 > 0.99 * square * own:
+                squares = np.array([(load - overlap / own * b) ** 2, load**2])
+                count = len(self._space)
+                each = self._ranks.add(
+                    np.array([np.bincount(self._fields, s, count) for s in squares])
+                )
+                if (each[0] <= SAME_LOAD**2 * each[1]).all():
+                    return overlap / own * solution
+        return None
+
+    def _present_coordinates(self) -> list[Array]:
+        return [mesh.coordinates.dat.data_ro for mesh in self._meshes]
+
+
+def layout_of(bcs: list[Any]) -> Hashable:
+    """Which nodes the conditions hold."""
+    return tuple(
+        (bc.function_space(), _path_to(bc.function_space()), str(bc.sub_domain)) for bc in bcs
+    )
+
+
+def _path_to(space: Any) -> tuple[Any, ...]:
+    return () if space is None else (space.index, space.component, *_path_to(space.parent))
+
+
+def _field_numbers(space: Any) -> Any:
+    numbers = Function(space)
+    for number, part in enumerate(numbers.dat):
+        part.data_wo[...] = number
+    return flat(numbers).astype(int)

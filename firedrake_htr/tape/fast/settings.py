@@ -1,0 +1,64 @@
+"""What the user's keywords of a solve allow the fast replay to do."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+from petsc4py import PETSc
+from petsctools import flatten_parameters
+
+from .forms import LeftToPyadjoint
+
+NULLSPACES = {"nullspace", "transpose_nullspace"}
+KEYWORDS = {"solver_parameters", "options_prefix", "appctx", "near_nullspace", *NULLSPACES}
+#: With no other option of its own, Newton's method ends at a solution, whatever its start.
+PLAIN_NEWTON = ("snes_type", "snes_rtol", "snes_atol", "snes_stol", "snes_max_it")
+HARMLESS = ("snes_linesearch_", "snes_monitor", "snes_converged_reason", "snes_view")
+#: The preconditioners whose transposes PETSc applies, whatever their further options are.
+TRANSPOSABLE = {"lu", "cholesky", "ilu", "jacobi", "bjacobi", "asm", "gamg", "hypre", "none"}
+
+
+class Settings:
+    """The keywords of one taped solve. Those with equal keys can share a solver."""
+
+    def __init__(self, keywords: dict[str, Any], linear: bool) -> None:
+        self._keywords = given = {k: v for k, v in keywords.items() if v is not None}
+        self.options = flatten_parameters(given.get("solver_parameters", {}))
+        if prefix := given.get("options_prefix"):
+            self.options |= PETSc.Options(prefix.removesuffix("_") + "_").getAll()
+        classes = [value for name, value in self.options.items() if name.endswith("python_type")]
+        # A preconditioner of the user's own may not expect to be used for a second design.
+        if given.keys() - KEYWORDS or not all(name.startswith("firedrake.") for name in classes):
+            raise LeftToPyadjoint
+        self.linear, self.singular = linear, bool(given.keys() & NULLSPACES)
+        self.method = self.options.get("snes_type", "ksponly" if linear else "newtonls")
+        self._has_python_parts = bool(classes)
+        objects = [(k, id(v)) for k, v in given.items() if k != "solver_parameters"]
+        self.key: Hashable = str(sorted(self.options.items())), *sorted(objects)
+
+    def keywords(self) -> dict[str, Any]:
+        """For a new solver, which writes into its `appctx`."""
+        return self._keywords | {"appctx": dict(self._keywords.get("appctx", {}))}
+
+    @property
+    def plain(self) -> bool:
+        """Whether the outer method is one linear solve, or Newton's to a tolerance."""
+        own = [name for name in self.options if name.startswith(("snes_", "npc_"))]
+        known = all(name in PLAIN_NEWTON or name.startswith(HARMLESS) for name in own)
+        return known and self.method in ("ksponly", "newtonls")
+
+    @property
+    def newton_tolerances(self) -> tuple[float, float, float, int]:
+        """The relative and absolute ones, that on the step, and the most iterations."""
+        defaults = {"rtol": 1e-8, "atol": 1e-50, "stol": 1e-8, "max_it": 50}
+        rtol, atol, stol, most = (self.options.get(f"snes_{k}", v) for k, v in defaults.items())
+        return float(rtol), float(atol), float(stol), int(most)
+
+    def can_start_anywhere(self, ksp: PETSc.KSP) -> bool:
+        """Whether the linear solver iterates to a tolerance, and not a fixed number of times."""
+        fixed = "ksp_convergence_test" in self.options or ksp.getNormType() == ksp.NormType.NONE
+        return not (fixed or self.singular or ksp.getType() == "preonly")
+
+    def can_transpose(self, ksp: PETSc.KSP) -> bool:
+        return ksp.pc.getType() in TRANSPOSABLE and not (self.singular or self._has_python_parts)

@@ -1,0 +1,262 @@
+"""The fast replay against pyadjoint's own, and the work that it saves as PETSc counts it."""
+
+from collections import Counter
+from contextlib import closing, contextmanager
+
+import numpy as np
+import pytest
+from cases import conduction, control_on, distance, optimise, taped
+from checkpoint_schedules import Revolve
+from firedrake import *
+from firedrake.adjoint import *
+
+from firedrake_htr.algebra.parallel import Team
+from firedrake_htr.tape.fast import store
+from firedrake_htr.tape.fast.replay import FastReplay
+from firedrake_htr.tape.objective import Objective
+
+pytestmark = pytest.mark.filterwarnings("error:The fast replay")
+EVENTS = ("KSPSolve", "KSPSolveTranspos", "MatLUFactorSym", "MatLUFactorNum", "PCApply")
+KRYLOV = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-11}
+
+
+def transport(w, rng):
+    """An unsymmetric operator. Constants switch its terms, so that the draws share kernels."""
+    V = w.function_space()
+    u, v = TrialFunction(V), TestFunction(V)
+    wind, decay = Constant(rng.normal(size=2)), Constant(rng.uniform(0, 2))
+    return ((0.1 + w**2) * inner(grad(u), grad(v)) + dot(wind, grad(u)) * v + decay * u * v) * dx
+
+
+def posed(way, a, L, u, bcs=(), **keywords):
+    """A function that solves a == L for u, in one of the ways that users write it."""
+    if way == "a == L":
+        return lambda: solve(a == L, u, bcs, **keywords)
+    if way == "F == 0":
+        return lambda: solve(action(a, u) - L == 0, u, bcs, **keywords)
+    if way == "linear object":
+        problem = LinearVariationalProblem(a, L, u, bcs, constant_jacobian=True)
+        return LinearVariationalSolver(problem, **keywords).solve
+    problem = NonlinearVariationalProblem(action(a, u) - L, u, bcs)
+    return NonlinearVariationalSolver(problem, **keywords).solve
+
+
+WAYS = ("a == L", "F == 0", "linear object", "nonlinear object")
+
+
+def steady(w, rng, way, **keywords):
+    """The Dirichlet value depends on the control too."""
+    V = w.function_space()
+    u, g = Function(V), Function(V).interpolate(w**2 + Constant(rng.normal()))
+    L = (1 + w) * TestFunction(V) * dx
+    posed(
+        way, transport(w, rng), L, u, [DirichletBC(V, g, 1), DirichletBC(V, 0.3, 2)], **keywords
+    )()
+    return assemble(u**2 * dx)
+
+
+def in_time(w, rng, way, steps=4):
+    V = w.function_space()
+    u, old, v = Function(V), Function(V), TestFunction(V)
+    step = posed(way, transport(w, rng), (1 + w * old) * v * dx, u, [DirichletBC(V, 0, 1)])
+    j = 0
+    for _ in get_working_tape().timestepper(iter(range(steps))):
+        step()
+        old.assign(u)
+        j = j + assemble(u**2 * dx)
+    return j
+
+
+def nonlinear(w, rng, **keywords):
+    V = w.function_space()
+    u = Function(V)
+    F = action(transport(w, rng), u) + (u**3 - 5 * w) * TestFunction(V) * dx
+    solve(F == 0, u, DirichletBC(V, w, 1), **keywords)
+    return assemble(u**2 * dx)
+
+
+def mixed(w, rng):
+    """With a condition on one field. The matrix is not symmetric."""
+    V = w.function_space()
+    W = V * V
+    (u, p), (v, q), z = TrialFunctions(W), TestFunctions(W), Function(W)
+    a = (inner(grad(u), grad(v)) + (1 + w) * p * q + Constant(rng.normal()) * u * q - p * v) * dx
+    solve(a == w * v * dx, z, DirichletBC(W.sub(0), 1, 1))
+    return assemble(z.subfunctions[1] ** 2 * dx)
+
+
+def assembled(w, rng):
+    V = w.function_space()
+    load = assemble((1 + w) * TestFunction(V) * dx)
+    solve(transport(w, rng) == load, u := Function(V), DirichletBC(V, 1, 1))
+    return assemble(u**2 * dx)
+
+
+def projected(w, rng):
+    """Through another space and to points, with a solve that has no Dirichlet condition."""
+    mesh = w.function_space().mesh()
+    cellwise = assemble(interpolate(sin(w), FunctionSpace(mesh, "DG", 0)))
+    smooth = project(cellwise, w.function_space())
+    points = VertexOnlyMesh(mesh, rng.uniform(0.1, 0.9, (5, 2)))
+    return assemble(assemble(interpolate(smooth, FunctionSpace(points, "DG", 0))) ** 2 * dx)
+
+
+def load_cases(w, rng, way="a == L", **keywords):
+    """Compliances. Each solve makes its forms anew."""
+    V, j = w.function_space(), 0
+    u, v = Function(V), TestFunction(V)
+    for side in (2, 3, 4):
+        a = (Constant(0.01) + w**3) * inner(grad(TrialFunction(V)), grad(v)) * dx
+        posed(way, a, v * ds(side), u, DirichletBC(V, 0, 1), **keywords)()
+        j = j + rng.uniform(1, 2) * assemble(u * ds(side))
+    return j
+
+
+@contextmanager
+def counting():
+    def now():
+        return Counter({name: PETSc.Log.Event(name).getPerfInfo()["count"] for name in EVENTS})
+
+    PETSc.Log.begin()
+    before, counts = now(), Counter()
+    yield counts
+    counts.update(now() - before)
+
+
+def compared(functional, *arguments, seed=0, mesh=None, change=1.0, rtol=1e-8, **keywords):
+    """Hold j and its derivative against the plain tape's, and against a central difference.
+
+    Return the last design's counts.
+    """
+    w, rng = control_on(mesh or UnitSquareMesh(5, 4)), np.random.default_rng(seed)
+    rf = taped(lambda w: functional(w, rng, *arguments, **keywords), w)
+    designs = 0.5 + np.cumsum(rng.uniform(-0.1, 0.1, (3, len(w.dat.data_ro))), axis=0) * change
+    with closing(Team(COMM_WORLD)) as team, stop_annotating():
+        plain, fast = (Objective(rf, team, 1.0, 1.0) for _ in range(2))
+        fast.fast, found = FastReplay(), []
+        for design in designs:
+            with counting() as counts:
+                found.append((fast.value(design), fast.derivative(design)))
+        for design, (j, slope) in zip(designs[1:], found[1:], strict=True):
+            assert j == pytest.approx(plain.value(design), rel=rtol)
+            size = team.mesh.max(np.abs(slope))
+            assert (
+                size > 0 and team.mesh.max(np.abs(slope - plain.derivative(design))) < rtol * size
+            )
+        step = 1e-3 * rng.uniform(size=len(design))
+        difference = (plain.value(design + step) - plain.value(design - step)) / 2
+        assert team.mesh.dot(slope, step) == pytest.approx(difference, rel=1e-3)
+    return counts
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("way", WAYS)
+def test_an_unsymmetric_problem_is_factorised_once_for_its_state_and_its_adjoint(way):
+    counts = compared(steady, way, seed=WAYS.index(way))
+    assert (counts["MatLUFactorSym"], counts["MatLUFactorNum"]) == (0, 1)
+    assert (counts["KSPSolve"], counts["KSPSolveTranspos"]) == (1, 1)
+
+
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("schedule", [False, True])
+def test_time_steps_share_their_factors(way, schedule):
+    if schedule:
+        get_working_tape().enable_checkpointing(Revolve(4, 2))
+    counts = compared(in_time, way, seed=WAYS.index(way))
+    assert (counts["MatLUFactorSym"], counts["MatLUFactorNum"]) == (0, 1)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("functional", [nonlinear, mixed, assembled, projected])
+def test_other_kinds_of_block_keep_their_ordering(functional):
+    assert compared(functional, rtol=1e-6)["MatLUFactorSym"] == 0
+
+
+@pytest.mark.parallel([1, 2])
+def test_load_cases_share_their_factors_and_compliances_need_no_adjoint_solve():
+    counts = compared(load_cases)
+    assert (counts["MatLUFactorNum"], counts["KSPSolve"], counts["KSPSolveTranspos"]) == (1, 3, 0)
+
+
+@pytest.mark.parametrize("way", WAYS[:2])
+def test_an_iterative_solve_starts_from_the_last_design(way):
+    far, near = (
+        compared(steady, way, change=change, solver_parameters=KRYLOV, rtol=1e-7)["PCApply"]
+        for change in (1, 1e-6)
+    )
+    assert near < 0.8 * far
+
+
+def test_so_does_newtons_method():
+    far, near = (compared(nonlinear, change=c, rtol=1e-6)["MatLUFactorNum"] for c in (1, 1e-6))
+    assert near < far
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("preconditioner", ["mg", "gamg"])
+def test_multigrid_follows_the_design(preconditioner):
+    mesh = MeshHierarchy(UnitSquareMesh(3, 3), 2)[-1]
+    parameters = {"ksp_type": "cg", "pc_type": preconditioner, "ksp_rtol": 1e-11, "ksp_max_it": 30}
+    compared(load_cases, "linear object", mesh=mesh, solver_parameters=parameters, rtol=1e-7)
+
+
+def test_operators_beyond_the_bound_on_memory_take_turns(monkeypatch):
+    def frequencies(w, rng):
+        V, j = w.function_space(), 0
+        for _ in range(5):
+            solve(transport(w, rng) == (1 + w) * TestFunction(V) * dx, u := Function(V))
+            j = j + assemble(u**2 * dx)
+        return j
+
+    assert compared(frequencies)["MatLUFactorNum"] == 5
+    monkeypatch.setattr(store, "LEAST_SHARE", 1 / 2)
+    with set_working_tape():
+        counts = compared(frequencies)
+    assert (counts["MatLUFactorSym"], counts["MatLUFactorNum"]) == (0, 5 + 3)
+
+
+def test_a_block_that_differs_is_given_back_with_a_note():
+    """This solver object keeps a Jacobian that is not constant, and its replay does the same."""
+
+    def lagged(w, rng):
+        V = w.function_space()
+        u, v, k = Function(V), TestFunction(V), Function(V)
+        step = posed("linear object", transport(k, rng), (1 + w) * v * dx, u)
+        for value in (1, 2):
+            k.assign(value * w)
+            step()
+        return assemble(u**2 * dx)
+
+    rf = taped(lambda w: lagged(w, np.random.default_rng(0)), control_on(UnitSquareMesh(5, 4)))
+    with pytest.warns(UserWarning, match="differs from pyadjoint's .* fast_replay=False"):
+        result = optimise(rf, lambda it: it.number == 2)
+    assert result.j == pytest.approx(rf(result.design), rel=1e-10)
+
+
+def test_a_run_ends_on_the_scripts_branch_of_solutions():
+    """u = 3 w + k π solves the equation for every k. From zero, Newton's method finds the
+    nearest, and from the last design's solution it stays with its k."""
+    mesh = UnitSquareMesh(8, 8)
+
+    def functional(w):
+        u = Function(FunctionSpace(mesh, "DG", 0))
+        F = tan(u - 3 * w) * TestFunction(u.function_space()) * dx(degree=1)
+        solve(F == 0, u)
+        return assemble(((distance(mesh) - 0.35) * w + Constant(1e-5) * u) * dx(degree=3))
+
+    with pytest.warns(UserWarning, match="The fast replay"):
+        result = optimise(taped(functional, control_on(mesh, 0.3)), gamma=1e-3, delta0=0.01)
+    assert result.j == pytest.approx(functional(result.design), rel=1e-6)
+
+
+def test_a_run_is_the_same_without_it_and_leaves_the_tape_fit_for_use():
+    results = []
+    for fast in (False, True):
+        with set_working_tape() as tape:
+            problem = conduction(UnitSquareMesh(12, 12))
+            results.append(optimise(problem.rf, constraints=problem.budget, fast_replay=fast))
+            results.append(problem.rf.derivative().dat.data_ro)
+            assert problem.rf(problem.w) == pytest.approx(problem.fresh(problem.w), rel=1e-10)
+            assert not any("recompute_component" in vars(block) for block in tape.get_blocks())
+    assert results[2].j == pytest.approx(results[0].j, rel=1e-6)
+    assert np.allclose(results[1], results[3], rtol=1e-5, atol=1e-9)
