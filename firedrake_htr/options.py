@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from .rules import options as rules
+
 #: γ, when it is not given, begins as this share of j's variation at a grey design, per
 #: cross-section of the domain. It ends as no more than the second share of the design's worth.
 GAMMA_SHARE, WORTH_SHARE = 2e-3, 1e-2
@@ -115,6 +117,24 @@ class Options:
     exclusive: bool = _flag(False)
     min_width: float | None = _number(None)
     min_gap: float | None = _number(None)
+    mirror: list[Any] | None = _option(
+        None, "a list of planes (point, normal), with no normal of zero", rules.mirror
+    )
+    rotation: list[Any] | None = _option(
+        None,
+        f"(n, point), or in 3D (n, point, axis), with a whole n from 2 to {rules.MOST_REPEATS} and "
+        "an axis that is not zero",
+        rules.rotation,
+    )
+    extrude: list[float] | None = _option(None, "a direction that is not zero", rules.direction)
+    draw: list[Any] | None = _option(
+        None, "a direction that is not zero, or a list of two opposite ones", rules.draw
+    )
+    overhang: list[Any] | None = _option(
+        None,
+        "(direction, degrees), with a direction that is not zero and an angle between 0 and 90",
+        rules.overhang,
+    )
     eps0: float = _number(None)
     eps_factor: float = _number(None, above=1)
     eps_min: float | None = _number(None)
@@ -164,7 +184,7 @@ class Options:
             elif value is not None:
                 try:
                     converted = checks[name]["convert"](value)
-                except (TypeError, ValueError, OverflowError):
+                except (TypeError, ValueError, OverflowError, LookupError):
                     converted = None
                 if converted is None:
                     faults.append(f"{name} must be {checks[name]['wanted']}, not {value!r}")
@@ -172,7 +192,8 @@ class Options:
                     values[name] = converted
         for name, value in values.items():
             for number in value if isinstance(value, list) else [value]:
-                if isinstance(number, float) and number and not SMALLEST <= number <= LARGEST:
+                scale = isinstance(number, float) and name not in rules.NAMES
+                if scale and number and not SMALLEST <= number <= LARGEST:
                     faults.append(
                         f"{name} = {number:g} is not between {SMALLEST:g} and {LARGEST:g}, "
                         "whose products still fit a float: leave it out, or use other units"
@@ -197,6 +218,11 @@ class Options:
             faults.append(
                 "min_width and min_gap are sizes of a shape, and need the default method: leave "
                 'out finish="nodes", model="linear", nonconvex, eps_min and stop_when_idle'
+            )
+        if options.rules and (options.finish == "nodes" or options.asks_for_the_paper):
+            faults.append(
+                f"{' and '.join(options.rules)} can hold only for a shape, by the default method: "
+                'leave out finish="nodes", model="linear", nonconvex, eps_min and stop_when_idle'
             )
         if options.exclusive and options.nonconvex:
             faults.append("non-convex steps cannot keep materials exclusive: leave out nonconvex")
@@ -248,6 +274,11 @@ class Options:
     def sizes(self) -> dict[int, float]:
         """The least sizes that are asked for, by their side of the boundary."""
         return {side: size for side, name in SIZES.items() if (size := getattr(self, name))}
+
+    @property
+    def rules(self) -> dict[str, Any]:
+        """The rules of the process that are asked for, by their options' names."""
+        return {name: value for name in rules.NAMES if (value := getattr(self, name))}
 
     @property
     def smoothing(self) -> float:

@@ -24,7 +24,14 @@ from .output.files import require_writable, write_on_root
 from .records import DESIGN
 
 #: The dimensions of the shapes that each format takes.
-FORMATS = {".stl": (2, 3), ".msh": (1, 2, 3), ".svg": (2,), ".dxf": (2,), ".gds": (2,)}
+FORMATS = {
+    ".stl": (2, 3),
+    ".3mf": (2, 3),
+    ".msh": (1, 2, 3),
+    ".svg": (2,),
+    ".dxf": (2,),
+    ".gds": (2,),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +75,11 @@ class Shape:
         origin: Sequence[float] | None = None,
         unit: SupportsFloat | None = None,
     ) -> None:
-        """Write .stl, .msh, .svg, .dxf or .gds, by the suffix, in the mesh's units.
+        """Write .stl, .3mf, .msh, .svg, .dxf or .gds, by the suffix, in the mesh's units.
 
-        A 2D shape's .stl is a plate of this `thickness`, by default a tenth of the domain's
-        shorter side. `origin` is the point of the mesh that becomes the file's origin. A .gds
-        states its `unit`, which is the mesh's unit of length in metres: by default 1e-6.
+        A 2D shape's .stl or .3mf is a plate of this `thickness`, by default a tenth of the domain's
+        shorter side. `origin` is the point of the mesh that becomes the file's origin. A .3mf and a
+        .gds state their `unit`, the mesh's unit of length in metres: by default 1e-3 and 1e-6.
         """
         suffix, ranks = Path(path).suffix.lower(), Ranks(self.level_set.comm)
         self._check(suffix, thickness, unit)
@@ -84,6 +91,7 @@ class Shape:
         mesh = mesh and replace(mesh, points=mesh.points - shift)
         writers = {
             ".stl": lambda file: cad.write_stl(file, mesh, height),
+            ".3mf": lambda file: cad.write_3mf(file, mesh, height, metres or 1e-3),
             ".msh": lambda file: cad.write_msh(file, mesh),
             ".svg": lambda file: cad.write_svg(file, mesh),
             ".dxf": lambda file: cad.write_dxf(file, mesh),
@@ -107,10 +115,10 @@ class Shape:
                 f"Cannot write {kind} to a file with the suffix {suffix!r}. "
                 f"End the path in {' or '.join(possible)}."
             )
-        if thickness is not None and (suffix, dim) != (".stl", 2):
-            raise ValueError("Only the .stl of a 2D shape takes a thickness: leave it out.")
-        if unit is not None and suffix != ".gds":
-            raise ValueError("Only a .gds states a unit: leave it out.")
+        if thickness is not None and (dim != 2 or suffix not in (".stl", ".3mf")):
+            raise ValueError("Only the .stl or .3mf of a 2D shape takes a thickness: leave it out.")
+        if unit is not None and suffix not in (".3mf", ".gds"):
+            raise ValueError("Only a .gds or a .3mf states a unit: leave it out.")
         if not self.pieces:
             raise ValueError(
                 "The shape is empty, so there is nothing to write. result.message says why it "

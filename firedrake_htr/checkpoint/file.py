@@ -15,6 +15,7 @@ from ..algebra.parallel import Array, Ranks
 from ..design.feasible import FeasibleSet
 from ..options import Options
 from ..output.files import LONGEST_PATH, naming, replace_durably, require_writable
+from ..rules.options import NAMES as RULES
 from .mesh_file import MeshFile
 from .migration import migrated
 from .nodal_file import NodalFile, OtherMesh, read_header, read_nodes, read_version
@@ -44,9 +45,10 @@ BINDING = (
     "exclusive",
     "min_width",
     "min_gap",
+    *RULES,
 )
 #: Those of them that mean "none" when they are left out, or when an earlier file lacks them.
-NO_DEFAULT = ("gamma_factors", "min_width", "min_gap")
+NO_DEFAULT = ("gamma_factors", "min_width", "min_gap", *RULES)
 
 
 @dataclass(frozen=True, eq=False)

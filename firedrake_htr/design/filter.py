@@ -1,7 +1,8 @@
-"""A density filter with a projection, as in Wang, Lazarov and Sigmund's three-field method."""
+"""The map from the homotopy's unknowns to a design that suits a least size and the process."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,65 +11,89 @@ from ..algebra.free_system import FreeSystem
 from ..algebra.parallel import Array
 from .feasible import FeasibleSet
 
+#: A map of fillings, which returns its chain rule too. That takes rows of derivatives.
+Link = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
+#: Newton's method leaves this share of a constraint's range to a projection of the design.
+NEARLY = 1e-5
+
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """The design w that the unknowns x give, and its slope in the blurred x."""
+    """The design w that the unknowns x give, and its slope as all of x rises.
+
+    `pull` is the chain rule, from rows that are derivatives in w to such in x.
+    """
 
     x: Array
     w: Array
     slope: Array
+    pull: Callable[[Array], Array]
 
 
 class Filter:
-    """Blurs x over about `radius`, and sharpens it again by a tanh of steepness `beta`.
+    """Wang, Lazarov and Sigmund's three fields, and then the `rules`. x has the design's bounds.
 
-    x has the design's own bounds. The blur is Helmholtz's filter, twice: once would leave a spike
-    at a speck. It spreads as far as a cone of that radius does.
+    It blurs x over about `radius`, if that is not zero, and sharpens it again by a tanh of
+    steepness `beta`. The blur is Helmholtz's filter, twice: once would leave a spike at a speck.
+    It spreads as far as a cone of that radius does.
     """
 
-    def __init__(self, feasible: FeasibleSet, radius: float, beta: float) -> None:
+    def __init__(self, feasible: FeasibleSet, radius: float, rules: Link | None = None) -> None:
         field = self._field = feasible.field
-        self._feasible, self._beta, self._span = feasible, beta, feasible.upper - feasible.lower
-        self._mass = field.prices * field.mass
-        self._system = FreeSystem(field.K, field.dim, rtol=1e-9)
-        self._system.factorise(np.ones(len(self._mass), bool), radius**2 / 24, self._mass)
+        self._feasible, self._span = feasible, feasible.upper - feasible.lower
+        self._mass, self._rules, self.beta = field.prices * field.mass, rules, 1.0
+        self._system = FreeSystem(field.K, field.dim, rtol=1e-9) if radius else None
+        if self._system:
+            self._system.factorise(np.ones(len(self._mass), bool), radius**2 / 24, self._mass)
 
     def close(self) -> None:
-        self._system.close()
+        if self._system:
+            self._system.close()
 
     def __call__(self, x: Array) -> Filtered:
-        feasible, beta = self._feasible, self._beta
-        blurred = np.clip(self._blurred(feasible.filling(x)[None])[0], 0, 1)
-        tanh, scale = np.tanh(beta * (blurred - 0.5)), 2 * np.tanh(beta / 2)
-        w = feasible.moved(feasible.lower, self._span * (0.5 + tanh / scale))
-        return Filtered(x, w, self._span * beta * (1 - tanh**2) / scale)
+        feasible, span = self._feasible, self._span
+        filling, slope, pull_rules = feasible.filling(x), np.ones_like(x), None
+        if self._system:
+            blurred = np.clip(self._blurred(filling[None])[0], 0, 1)
+            tanh, scale = np.tanh(self.beta * (blurred - 0.5)), 2 * np.tanh(self.beta / 2)
+            filling, slope = 0.5 + tanh / scale, self.beta * (1 - tanh**2) / scale
+        if self._rules:
+            filling, pull_rules = self._rules(filling)
 
-    def pull(self, at: Filtered, derivatives: Array) -> Array:
-        """The chain rule, from rows that are derivatives in w to such in x."""
-        if not len(derivatives):
-            return derivatives
-        pulled = self._mass * self._blurred(at.slope * derivatives / self._mass)
-        return np.divide(pulled, self._span, out=np.zeros_like(pulled), where=self._span > 0)
+        def pull(rows: Array) -> Array:
+            if not len(rows):
+                return rows
+            rows = slope * (pull_rules(span * rows) if pull_rules else span * rows)
+            rows = self._mass * self._blurred(rows / self._mass) if self._system else rows
+            return np.divide(rows, span, out=np.zeros_like(rows), where=span > 0)
+
+        return Filtered(x, feasible.moved(feasible.lower, span * filling), span * slope, pull)
 
     def tangent(self, at: Filtered) -> FeasibleSet:
         """The feasible x, with the linear constraints on w taken to first order."""
         feasible, add = self._feasible, self._field.ranks.add
-        rows = self.pull(at, feasible.rows)
+        rows = at.pull(feasible.rows)
         rhs = add(rows @ at.x) + feasible.around(at.w).rhs
         return replace(feasible, rows=rows, rhs=rhs)
 
     def restored(self, x: Array) -> Filtered | None:
         """Unknowns nearby whose design meets the linear constraints, by Newton's method."""
-        for _ in range(10):
-            at = self(x)
-            if self._feasible.around(at.w).contains(0 * x):
-                return at
-            try:
+        feasible = self._feasible
+        allowed = NEARLY * self._field.ranks.add(np.abs(feasible.rows) @ self._span)
+        try:
+            for _ in range(10):
+                at = self(x)
+                region = feasible.around(at.w)
+                if region.contains(0 * x):
+                    return at
+                near = (region.violation(0 * x) <= allowed).all()
+                if near and region.contains(d := region.tidy(0 * x, 0.0)):
+                    return replace(at, w=feasible.moved(at.w, d))
                 x = self.tangent(at).nearest(x)
-            except ValueError:  # The tangents contradict each other.
-                break
+        except ValueError:  # The tangents contradict each other.
+            pass
         return None
 
     def _blurred(self, rows: Array) -> Array:
+        assert self._system
         return self._system.solve(self._mass * self._system.solve(self._mass * rows))

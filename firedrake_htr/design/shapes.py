@@ -17,7 +17,7 @@ from ..geometry.distance import extended
 from ..geometry.exclusion import best_other, contest, parted
 from ..geometry.facets import Domain, Facets
 from ..geometry.pieces import bridges
-from ..geometry.sizes import Boundary
+from ..geometry.sizes import Boundary, Roofs
 from .feasible import FeasibleSet
 
 #: The boundary keeps about this many cells away from a fixed node, so that the built part covers a
@@ -48,6 +48,8 @@ class Shapes:
         self.feasible, self.cells, self.field = feasible, cells, feasible.field
         self.span = feasible.upper - feasible.lower
         self.fixed, self.domain = self.span == 0, Domain(cells)
+        #: Where a rule of the process overrides the least gap.
+        self.roofs: Roofs | None = None
         solid, void = self.fixed & (feasible.lower > 0.5), self.fixed & (feasible.lower <= 0.5)
         #: The bounds on φ.
         self.phi_min, corners = self._covering(solid), self._corners(void)
@@ -101,7 +103,7 @@ class Shapes:
         return self.feasible.moved(self.feasible.lower, self.span * cut.fractions)
 
     def boundary(self, cut: Cut) -> Boundary:
-        return Boundary(Facets.of(cut), self.cells, self.fixed, self.domain)
+        return Boundary(Facets.of(cut), self.cells, self.fixed, self.domain, self.roofs)
 
     def slack(self, cut: Cut) -> Array:
         return self.field.ranks.add(self.rows @ cut.fractions) - self.rhs
@@ -170,7 +172,7 @@ class Shapes:
         leading, room = contest(self.columns(cut.phi))
         narrow = leading & (room[:, None] < GAP * self.columns(self.field.sizes))
         closed = self.cut(cut.phi + (narrow * room[:, None] / 2).ravel())
-        return self.restored(closed, self.binding(cut)) or self.restored(closed) or cut
+        return self.feasible_near(closed, self.binding(cut)) or cut
 
     def without_films(self, cut: Cut) -> Cut | None:
         """A feasible shape without the specks, cracks and threads that are far thinner than a cell.
@@ -181,7 +183,7 @@ class Shapes:
         if not self.field.ranks.count(films):
             return None
         new = self.cut(np.where(films, (cut.fractions - 0.5) * self.field.sizes, cut.phi))
-        return self.restored(new, self.binding(cut)) or self.restored(new)
+        return self.feasible_near(new, self.binding(cut))
 
     def touching(self, cut: Cut) -> Mask:
         """The nodes at which one material's level set can rise only if another's falls."""
@@ -207,6 +209,10 @@ class Shapes:
             )
             found = change(shapes) or found
         return found
+
+    def feasible_near(self, cut: Cut, tight: Mask) -> Cut | None:
+        """A feasible shape nearby, on which the `tight` constraints bind if they can."""
+        return self.restored(cut, tight) or self.restored(cut)
 
     def restored(self, cut: Cut, tight: Mask | None = None) -> Cut | None:
         """A feasible shape nearby, by Newton's method, with the `tight` constraints binding.

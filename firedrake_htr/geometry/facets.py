@@ -61,6 +61,16 @@ class Facets:
         """With the normals reversed, on the side −1."""
         return replace(self, normals=side * self.normals, d_normals=side * self.d_normals)
 
+    def thinned(self, spacing: float) -> Facets:
+        """The largest in each box of this size, of those that face about the same way."""
+        boxes = np.floor(self.centres / spacing + 0.123)  # No plane of the mesh is a box's side.
+        axes = np.abs(self.normals * (1 + 1e-3 * np.arange(boxes.shape[1]))).argmax(axis=1)
+        ways = 2 * axes + (self.normals[np.arange(len(self)), axes] > 0)
+        keys = np.column_stack([self.kinds, ways, boxes])
+        order = np.lexsort([-self.areas, *keys.T])
+        first = np.diff(keys[order], axis=0, prepend=np.nan).any(axis=1)
+        return self[np.sort(order[first])]
+
     @classmethod
     def joined(cls, parts: list[Facets]) -> Facets:
         return cls(
@@ -182,7 +192,7 @@ def _walls(cells: Cells) -> Facets:
                 inwards / np.linalg.norm(inwards, axis=1, keepdims=True),
                 measures(face @ points),
                 numbers[:, 0] % cells.field.count,
-                numbers,
+                0 * numbers,  # A wall does not move, and a band numbers its nodes anew.
                 still,
                 still,
                 still[..., 0],

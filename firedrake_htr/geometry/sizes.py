@@ -6,8 +6,8 @@ The width is found on the `side` +1 of the boundary, in the material, and the ga
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,11 @@ TOUCH, REACH = 0.05, 0.2
 #: A wall limits a disc only if it faces the boundary within this angle. Else they make a corner.
 FACING = math.radians(25)
 #: The halvings by which a size is found, and the most times that a disc is pushed aside.
-BISECTIONS, PUSHES = 9, 10
+BISECTIONS, PUSHES = 8, 10
+#: A ball of radius r sinks by 0.02 h between points that are this many times √(r h) apart.
+SPACING = 0.4
+#: Tells the facets that are exempt from the gap.
+Roofs = Callable[[Facets], Mask]
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,11 @@ class Boundary:
         rigid: the facets along the fixed regions, and the walls.
     """
 
-    def __init__(self, facets: Facets, cells: Cells, fixed: Mask, domain: Domain) -> None:
-        self._cells, self._fixed = cells, fixed
+    def __init__(
+        self, facets: Facets, cells: Cells, fixed: Mask, domain: Domain, roofs: Roofs | None = None
+    ) -> None:
+        self._cells, self._fixed, self._roofs = cells, fixed, roofs
+        self._known: dict[int, Facets] = {}
         held = self._among(facets, fixed)
         self.domain, self.own = domain, facets[~held]
         self.free = self.own.of_all(cells.ranks)
@@ -58,19 +65,20 @@ class Boundary:
 
     def size(self, side: int, kind: int) -> Size:
         """That of one binary field. It is infinite if the boundary sets no limit."""
-        ranks, own = self.domain.ranks, self._counted.turned(side)
-        own = seeds = own[own.kinds == kind]
-        low, high = 0.0, self._h
-        while not ranks.count((misses := self._misses(own, own, side, high)) > 0):
+        ranks, low, high = self.domain.ranks, 0.0, self._h
+        while True:
+            seeds, searches = self._sampled(side, kind, high)
+            if ranks.count((misses := self._misses(seeds, seeds, high, searches)) > 0):
+                break
             low, high = high, 2 * high
             if low > self.domain.diameter:
                 return Size(math.inf, [])
-        searches = self.searches(side, high)
+        own = seeds
         for _ in range(BISECTIONS):
             # What a disc reaches, a smaller one does too.
             own, misses, middle = own[misses > 0], misses[misses > 0], (low + high) / 2
             seeds = seeds[self._distances(seeds.centres, own.centres, high + self._h) < np.inf]
-            if ranks.count((found := self._misses(own, seeds, side, middle, searches)) > 0):
+            if ranks.count((found := self._misses(own, seeds, middle, searches)) > 0):
                 high, misses = middle, found
             else:
                 low = middle
@@ -80,17 +88,46 @@ class Boundary:
     def has_size(self, side: int, diameter: float) -> bool:
         """Whether `size` would find at least this diameter, in every field."""
         radius = (diameter + TOUCH * self._h) / 2
-        return not self.domain.ranks.count(self.misses(side, radius)[1] > 0)
-
-    @cached_property
-    def _counted(self) -> Facets:
-        """This rank's facets, without those in a corner with a fixed region."""
-        return self.own[~self._among(self.own, self._cells.field.widened(self._fixed, 1))]
+        samples = (self._sampled(side, kind, radius) for kind in range(self._cells.field.count))
+        misses = (self._misses(own, own, radius, searches) for own, searches in samples)
+        return not any(self.domain.ranks.count(each > 0) for each in misses)
 
     def misses(self, side: int, radius: float) -> tuple[Facets, Array]:
         """This rank's facets, and by how much the discs of this radius fall short of each."""
-        own = self._counted.turned(side)
-        return own, self._misses(own, own, side, radius)
+        own, searches = self._counted(side), self.searches(side, radius)
+        misses = np.zeros(len(own))
+        for kind in range(self._cells.field.count):
+            part = own[mine := own.kinds == kind]
+            misses[mine] = self._misses(part, part, radius, searches)
+        return own, misses
+
+    def bound(self, side: int) -> Facets:
+        """This rank's facets at which the size holds, with normals that point to this side."""
+        own = self.own[~self._roofs(self.own)] if self._roofs and side < 0 else self.own
+        return own.turned(side)
+
+    def _counted(self, side: int) -> Facets:
+        """The same, without those in a corner with a fixed region."""
+        if side not in self._known:
+            own = self.bound(side)
+            self._known[side] = own[~self._among(own, self._cells.field.widened(self._fixed, 1))]
+        return self._known[side]
+
+    def _sampled(self, side: int, kind: int, radius: float) -> tuple[Facets, tuple[Search, Search]]:
+        """One field's facets and searches. In 3D, only as many as such a ball can feel."""
+        own, free, rigid = (
+            facets[facets.kinds == kind]
+            for facets in (
+                self._counted(side),
+                self.free.turned(side),
+                Facets.joined([self._held.turned(side), self.domain.walls]),
+            )
+        )
+        if self.domain.dim == 3:
+            own = own.thinned(spacing := SPACING * math.sqrt(radius * self._h))
+            free = free.thinned(spacing) if spacing > 0.7 * self._h else free
+        reach = 2 * radius + 2 * self._h
+        return own, (Search(free, self.domain, reach), Search(rigid, self.domain, reach))
 
     def _among(self, facets: Facets, nodes: Mask) -> Mask:
         """The facets whose cell has one of these nodes."""
@@ -98,20 +135,12 @@ class Boundary:
         return np.isin(facets.numbers, numbers).sum(axis=1) > 0
 
     def _misses(
-        self,
-        own: Facets,
-        seeds: Facets,
-        side: int,
-        radius: float,
-        searches: tuple[Search, Search] | None = None,
+        self, own: Facets, seeds: Facets, radius: float, searches: tuple[Search, Search]
     ) -> Array:
-        """The same for the `own` facets, and the discs that begin at the `seeds`."""
-        centres, fit = self._centres(seeds, radius, *(searches or self.searches(side, radius)))
-        reach, distances = radius + REACH * self._h, np.zeros(len(own))
-        for kind in range(self._cells.field.count):
-            mine, found = own.kinds == kind, centres[fit & (seeds.kinds == kind)]
-            distances[mine] = self._distances(own.centres[mine], found, 2 * reach)
-        return np.maximum(distances - reach, 0)
+        """For one field's `own` facets, and the discs that begin at its `seeds`."""
+        centres, fit = self._centres(seeds, radius, *searches)
+        reach = radius + REACH * self._h
+        return np.maximum(self._distances(own.centres, centres[fit], 2 * reach) - reach, 0)
 
     def _distances(self, points: Array, others: Array, most: float) -> Array:
         """To the nearest of all ranks' `others`. Beyond `most` they are infinite."""

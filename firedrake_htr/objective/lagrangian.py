@@ -42,6 +42,9 @@ class Weights:
     two_sided: Mask
     #: The factor by which those last steps have raised the penalties.
     tightness: float
+    #: What the built part's excesses are above the design's, and how often that has been measured.
+    offsets: Array | None = None
+    corrections: int = 0
 
     @classmethod
     def initial(cls, count: int) -> Weights:
@@ -64,6 +67,10 @@ class AugmentedLagrangian:
     ) -> None:
         self._constraints, self._ranks, self._variations = constraints, ranks, variations
         self.weights = Weights.initial(len(constraints))
+
+    @property
+    def offsets(self) -> Array:
+        return 0 * self.weights.units if self.weights.offsets is None else self.weights.offsets
 
     def point(self, w: Array, j: float, dj: Array, excess: Array, gradients: Array) -> Point:
         """The point with these values, under the present weights."""
@@ -116,17 +123,25 @@ class AugmentedLagrangian:
         multipliers = np.clip(old.multipliers * units / old.units, -most, most)
         self.weights = replace(old, sizes=sizes, units=units)
         usual = of_j / np.maximum(variations * self._scaled(excess)[1], 1)
-        two_sided = (multipliers > 0) & (excess > -0.1 * WIDTH * units) & (tightness > 1)
+        two_sided = (
+            (multipliers > 0) & (excess + self.offsets > -0.1 * WIDTH * units) & (tightness > 1)
+        )
         penalties = tightness * np.maximum(np.abs(multipliers), usual) / WIDTH
-        self.weights = Weights(multipliers, penalties, units, sizes, two_sided, tightness)
+        self.weights = replace(
+            self.weights,
+            multipliers=multipliers,
+            penalties=penalties,
+            two_sided=two_sided,
+            tightness=tightness,
+        )
         return self.reweighed(point)
 
     def can_tighten(self, point: Point) -> bool:
         """Whether the point is off a binding limit, and the penalties may still be raised."""
         if not point.limits:
             return False
-        weights = self.weights
-        unused = (self.multipliers(point) > 0) & (point.limits.excess < -UNUSED * weights.sizes)
+        weights, excess = self.weights, point.limits.excess + self.offsets
+        unused = (self.multipliers(point) > 0) & (excess < -UNUSED * weights.sizes)
         if self.unmet(point).any():
             return weights.tightness < TIGHTEST_TO_MEET
         return bool(unused.any()) and weights.tightness < TIGHTEST_TO_USE
@@ -139,7 +154,7 @@ class AugmentedLagrangian:
 
     def violation(self, point: Point) -> Array:
         """For each constraint, by what share of its limit it is missed."""
-        excess = point.limits.excess if point.limits else np.zeros(0)
+        excess = point.limits.excess + self.offsets if point.limits else np.zeros(0)
         missed = np.where(self._constraints.equality, np.abs(excess), np.maximum(excess, 0))
         return missed / np.maximum(self.weights.sizes, 1e-300)
 
@@ -155,7 +170,7 @@ class AugmentedLagrangian:
         A stress grows by orders of magnitude as a member thins, which no square should follow.
         """
         units = self.weights.units
-        t = excess / units
+        t = (excess + self.offsets) / units
         over = np.where(self._constraints.equality, np.abs(t), np.maximum(t, 0))
         return np.where(over > 0, np.sign(t) * np.log1p(over), t), 1 / (units * (1 + over))
 

@@ -12,17 +12,17 @@ depths over pairs of facets.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 
-from ..algebra.parallel import Array, Indices, Mask
+from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
 from ..geometry.cut import Cut
 from ..geometry.facets import Facets, Search
 from ..geometry.sizes import FACING
-from .terms import Curvature, Term
+from .squares import Residuals, Squares, dot
+from .terms import Term
 
 #: Two facets face each other in full within the angle `FACING`, and less and less up to this one.
 CORNER = math.radians(50)
@@ -46,75 +46,25 @@ class Depths:
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
-    """The depths times the root of their weights, with derivatives in φ at the nodes `numbers`."""
-
-    values: Array
-    numbers: Indices
-    #: At fixed weights; and that of the weights' logarithm.
-    derivatives: Array
-    growth: Array
-
-
-@dataclass(frozen=True, eq=False)
-class LeastSize(Term):
-    """½ weight Σ residual². `diameters` has one for the side +1, for −1, or for both."""
+class LeastSize(Squares):
+    """`diameters` has one for the side +1, for −1, or for both."""
 
     shapes: Shapes
     diameters: dict[int, float]
     weight: float
-    #: Those of the latest few shapes, whose values and derivatives are asked for in turn.
-    _known: dict[Cut, list[Residuals]] = field(default_factory=dict, init=False)
-
-    def value(self, cut: Cut) -> float:
-        local = sum(each.values @ each.values for each in self._residuals(cut))
-        return 0.5 * self.weight * cut.cells.ranks.add(float(local))
-
-    def derivative(self, cut: Cut) -> Array:
-        total = np.zeros_like(cut.phi)
-        for each in self._residuals(cut):
-            values = each.values[:, None]
-            forces = values * (each.derivatives + 0.5 * values * each.growth)
-            total += cut.cells.add_anywhere(each.numbers.ravel(), forces.ravel())
-        return self.weight * total
-
-    def curvature(self, cut: Cut) -> Curvature:
-        """Gauss and Newton's. It couples a member's two sides, which can then move together."""
-        found = self._residuals(cut)
-        numbers = np.concatenate([each.numbers for each in found])
-        values = math.sqrt(self.weight) * np.concatenate([each.derivatives for each in found])
-        places = np.repeat(np.arange(len(numbers)), numbers.shape[1]), numbers.ravel()
-        shape = len(numbers), cut.cells.field.K.mat.getSize()[0]
-        return Curvature(root=scipy.sparse.csr_array((values.ravel(), places), shape))
-
-    def at_nodes(self, cut: Cut) -> Array:
-        """The value, shared out among the nodes beside the facets that cause it."""
-        total = np.zeros_like(cut.phi)
-        for each in self._residuals(cut):
-            own = each.numbers[:, : cut.nodes.shape[1]]
-            shares = np.repeat(each.values**2 / own.shape[1], own.shape[1])
-            total += cut.cells.add_anywhere(own.ravel(), shares)
-        return 0.5 * self.weight * total
 
     def within(self, band: Shapes, nodes: Mask, cut: Cut) -> Term:
         return replace(self, shapes=band)
 
-    def _residuals(self, cut: Cut) -> list[Residuals]:
-        if cut not in self._known:
-            boundary, found = self.shapes.boundary(cut), []
-            slack = SLACK * cut.cells.field.h
-            for side, diameter in self.diameters.items():
-                own, unit = (
-                    boundary.own.turned(side),
-                    (PATCH * diameter) ** (cut.cells.field.dim - 1),
-                )
-                free, rigid = boundary.searches(side, diameter)
-                found.append(_in_the_disc(own, free, diameter, slack, cut.cells.field.dim))
-                found.append(_weighted(_across(own, rigid, diameter, slack), unit))
-            if len(self._known) > 2:
-                del self._known[next(iter(self._known))]
-            self._known[cut] = found
-        return self._known[cut]
+    def residuals(self, cut: Cut) -> list[Residuals]:
+        boundary, field, found = self.shapes.boundary(cut), cut.cells.field, []
+        slack = SLACK * field.h
+        for side, diameter in self.diameters.items():
+            own, unit = boundary.bound(side), (PATCH * diameter) ** (field.dim - 1)
+            free, rigid = boundary.searches(side, diameter)
+            found.append(_in_the_disc(own, free, diameter, slack, field.dim))
+            found.append(_weighted(_across(own, rigid, diameter, slack), unit))
+        return found
 
 
 def _in_the_disc(own: Facets, others: Search, diameter: float, slack: float, dim: int) -> Residuals:
@@ -125,16 +75,16 @@ def _in_the_disc(own: Facets, others: Search, diameter: float, slack: float, dim
     entered = found.distance < radius - slack
     own, other = own[entered], others.facets[found.index[entered]]
     offsets, aside = centres[entered] - other.centres, found.point[entered] - other.centres
-    distances, heights = np.abs(found.distance[entered]), _dot(offsets, other.normals)
+    distances, heights = np.abs(found.distance[entered]), dot(offsets, other.normals)
     away = found.direction[entered] * np.copysign(1, found.distance[entered, None])
     # A centre that has passed through a thin member is deeper still, by what it has overshot.
     behind = 2.0 * (heights < 0)
     depths = np.maximum(radius - slack - distances - behind * heights, 0)
     push = away + behind[:, None] * other.normals
-    tilt = _dot(away, other.normals)[:, None] * aside + behind[:, None] * offsets
-    growth = _dot(away, aside) / other.areas / max(dim - 1, 1)
-    of_own = -_dot(own.d_centres + radius * own.d_normals, push[:, None])
-    of_other = _dot(other.d_centres, push[:, None]) - _dot(other.d_normals, tilt[:, None])
+    tilt = dot(away, other.normals)[:, None] * aside + behind[:, None] * offsets
+    growth = dot(away, aside) / other.areas / max(dim - 1, 1)
+    of_own = -dot(own.d_centres + radius * own.d_normals, push[:, None])
+    of_other = dot(other.d_centres, push[:, None]) - dot(other.d_normals, tilt[:, None])
     root = np.sqrt(own.areas) * (depths > 0)
     return Residuals(
         root * depths,
@@ -152,10 +102,10 @@ def _across(own: Facets, others: Search, diameter: float, slack: float) -> Depth
     i, k = others.within(own.centres + 0.375 * diameter * own.normals, own.kinds, 0.625 * diameter)
     normals, opposite = own.normals[i], others.facets.normals[k]
     chords = others.facets.centres[k] - own.centres[i]
-    heights = _dot(chords, normals)
-    depths = diameter - heights - 4 * (_dot(chords, chords) - heights**2) / diameter
+    heights = dot(chords, normals)
+    depths = diameter - heights - 4 * (dot(chords, chords) - heights**2) / diameter
     rate = 1 / (math.cos(FACING) - math.cos(CORNER))
-    facing = np.clip(-rate * (_dot(normals, opposite) + math.cos(CORNER)), 0, 1)
+    facing = np.clip(-rate * (dot(normals, opposite) + math.cos(CORNER)), 0, 1)
     ahead = np.clip(heights / slack, 0, 1)
 
     kept = (depths > 0) & (facing * ahead > 0)
@@ -178,7 +128,7 @@ def _weighted(depths: Depths, unit: float) -> Residuals:
     pair, chord = (depths.first, depths.second), depths.d_chord
     root = np.sqrt(depths.first.areas * depths.second.areas / unit)
     derivatives = [
-        _dot(facets.d_centres, shift[:, None]) + _dot(facets.d_normals, tilt[:, None])
+        dot(facets.d_centres, shift[:, None]) + dot(facets.d_normals, tilt[:, None])
         for facets, shift, tilt in zip(
             pair, (-chord, chord), (depths.d_first, depths.d_second), strict=True
         )
@@ -189,7 +139,3 @@ def _weighted(depths: Depths, unit: float) -> Residuals:
         root[:, None] * np.hstack(derivatives),
         np.hstack([facets.d_areas / facets.areas[:, None] for facets in pair]),
     )
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return np.einsum("...a,...a->...", a, b)

@@ -83,9 +83,12 @@ class Merit:
         return self.lagrangian.point(w, found.j, dj, found.limits.excess, rows)
 
     def in_user_space(self, w: Array) -> Merit:
-        """The same merit as a function of the user's fields, with the scalars that go with w."""
+        """The same merit as a function of the user's fields, with the scalars that go with w.
+
+        Its designs are handed back as they are, so they are held to the user's own limits.
+        """
         merit = Merit(self.j, self.constraints, self.control_map.identity(w))
-        merit.lagrangian.weights = self.lagrangian.weights
+        merit.lagrangian.weights = replace(self.lagrangian.weights, offsets=None)
         return merit
 
     def linearised(self, point: Point, excess: Array) -> FeasibleSet:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,55 @@ PAGE = 1000
 SLENDEREST = 1e9
 #: A GDS file's usual grid, in metres, and the most corners of a polygon that all readers take.
 NANOMETRE, GDS_POINTS = 1e-9, 4000
+#: The units of a 3MF file in metres, and the bound on its coordinates.
+UNITS = {
+    "MicroMeter": 1e-6,
+    "MilliMeter": 1e-3,
+    "CentiMeter": 1e-2,
+    "Inch": 0.0254,
+    "Foot": 0.3048,
+    "Meter": 1.0,
+}
+LARGEST_3MF = 1e9
 
 
 def write_stl(path: Path, whole: Complex, thickness: float | None) -> None:
     import meshio
 
+    surface = _skin(whole, thickness, "An STL")
+    mesh = meshio.Mesh(surface.points, [("triangle", surface.facets)])
+    meshio.write(path, mesh, "stl", binary=True)
+
+
+def write_3mf(path: Path, whole: Complex, thickness: float | None, unit: float) -> None:
+    """One object. A unit that the format does not know is converted to millimetres."""
+    try:
+        import lib3mf
+    except ImportError as error:
+        raise ImportError("A .3mf needs lib3mf: install it, or write an .stl.") from error
+
+    known = [name for name, metres in UNITS.items() if math.isclose(unit, metres)]
+    name, surface = (known or ["MilliMeter"])[0], _skin(whole, thickness, "A 3MF")
+    points = (surface.points * unit / UNITS[name]).tolist()
+    if np.abs(points).max() >= LARGEST_3MF:
+        raise ValueError(f"With unit={unit:g} m the shape is too large for a 3MF file.")
+    wrapper = lib3mf.get_wrapper()
+    model = wrapper.CreateModel()
+    model.SetUnit(getattr(lib3mf.ModelUnit, name))
+    part = model.AddMeshObject()
+    part.SetGeometry(
+        [lib3mf.Position(tuple(point)) for point in points],
+        [lib3mf.Triangle(tuple(facet)) for facet in surface.facets.tolist()],
+    )
+    model.AddBuildItem(part, wrapper.GetIdentityTransform())
+    writer = model.QueryWriter("3mf")
+    # The usual six decimals would merge the points of a small part.
+    writer.SetDecimalPrecision(int(np.clip(9 - np.log10(np.abs(points).max()), 1, 16)))
+    path.write_bytes(bytes(writer.WriteToBuffer()))
+
+
+def _skin(whole: Complex, thickness: float | None, file: str) -> Surface:
+    """The closed surface of a solid, or of a plate, for a format of single precision."""
     sides = np.ptp(whole.points, axis=0)
     if thickness and not 1 / SLENDEREST < thickness / sides.max() < SLENDEREST:
         raise ValueError(
@@ -34,15 +79,14 @@ def write_stl(path: Path, whole: Complex, thickness: float | None) -> None:
         corner = ", ".join(f"{x:.9g}" for x in whole.points.min(axis=0))
         far = np.abs(whole.points).max() > 2 * sides.max()
         raise ValueError(
-            f"An STL holds single precision, and in that this shape's surface is broken: {defect}. "
+            f"{file} holds single precision, and in that this shape's surface is broken: {defect}. "
             + (
                 f"The mesh is too far from its origin: pass origin=({corner})."
                 if far
                 else "The mesh's lengths are out of its range: write .msh, which holds double."
             )
         )
-    mesh = meshio.Mesh(surface.points, [("triangle", surface.facets)])
-    meshio.write(path, mesh, "stl", binary=True)
+    return surface
 
 
 def write_msh(path: Path, mesh: Complex) -> None:

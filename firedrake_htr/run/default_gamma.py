@@ -64,6 +64,6 @@ def next_gamma(stages: Sequence, first: float) -> float:
         gamma = stages.options.smoothing * WORTH_SHARE * worth / field.length ** (field.dim - 1)
         return max(round(math.log2(first / max(gamma, first / 2**HALVINGS))), 0)
 
-    return first / 2 ** (
-        halvings(stages.blank.variation(point)) and halvings(stages.blank.worth(point))
-    )
+    if not halvings(stages.blank.variation(point)):  # This bound on the worth takes no solve.
+        return first
+    return first / 2 ** halvings(stages.blank.worth(point))

@@ -55,12 +55,12 @@ class Run:
         while not (self.stages.finished or self.stopped or self._out_of_iterations()):
             if pause(self.stages):
                 return True
-            before = self._progress_made()
+            before, failed_checks = self._progress_made(), self.setup.problem.j.failed_checks
             iteration = self.stages.iterate()
             self.setup.progress.row(iteration)
             if iteration.stage == "homotopy" and self.stages.homotopy.state.between_levels:
                 self._update_default_gamma()
-            if self.stages.finished and self._j_was_not_the_scripts():
+            if self.stages.finished and self._failed_checks_at_the_end() > failed_checks:
                 self.renew()
             if self._progress_made() != before:
                 self.store(frame=iteration.number if iteration.accepted else None)
@@ -83,6 +83,10 @@ class Run:
             why = f"the callback stopped the run at iteration {len(stages.log.history)}"
             return self._result(design, Status.STOPPED, why)
         return self._result(design, *verdict(stages, design, findings))
+
+    def so_far(self) -> Result:
+        """The measures of the present design, which take no solve."""
+        return self._result(answer.as_it_stands(self.stages), Status.STOPPED, "the run goes on")
 
     def interrupted(self, error: BaseException) -> Result:
         why = f"{type(error).__name__} ended the run; this is its best design"
@@ -137,9 +141,13 @@ class Run:
         shape, solves = self.stages.shape, self.setup.problem.j.counts["forward"]
         return solves, len(self.stages.log.levels), bool(shape and shape.state.at_rest)
 
-    def _j_was_not_the_scripts(self) -> bool:
-        merit, w = self.setup.merit, self.stages.point.w
-        return self.setup.problem.j.differs_from_the_script(lambda: merit.value(w))
+    def _failed_checks_at_the_end(self) -> int:
+        """Newton's method may have left the script's own solution for another branch."""
+        j = self.setup.problem.j
+        if j.fast and j.team.any(j.fast.depends_on_history):
+            j.check_again()
+            self.setup.merit.value(self.stages.point.w)
+        return j.failed_checks
 
     def _update_default_gamma(self) -> None:
         if self.first_gamma is None:

@@ -124,7 +124,7 @@ def _residuals(stages: Sequence) -> tuple[float, float | None, Array]:
     multipliers, linear = merit.lagrangian.multipliers(point), len(shapes.rhs)
     if shape := stages.shape:
         if point.limits:  # Those that have a multiplier count as binding.
-            excess = np.where(multipliers != 0, 0.0, point.limits.excess)
+            excess = np.where(multipliers != 0, 0.0, point.limits.excess + merit.lagrangian.offsets)
             shapes = Shapes(merit.linearised(point, excess), shapes.cells)
         residual, fitted = shape_stationarity(shapes, shape.cut, point.dj, shape.terms, gamma)
         found = [residual, *found]

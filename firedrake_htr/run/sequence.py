@@ -19,6 +19,7 @@ from ..objective.merit import Merit
 from ..objective.point import Point
 from ..options import Options
 from ..records import Iteration
+from ..rules.rules import Rules
 from ..stages import rounding
 from ..stages.homotopy.filtered import FilteredHomotopy
 from ..stages.homotopy.quasi_newton import QuasiNewtonHomotopy
@@ -61,6 +62,7 @@ class Sequence:
         self,
         merit: Merit,
         shapes: Shapes,
+        rules: Rules,
         solver: SubproblemSolver,
         agree: Callable[[Any], Any],
         options: Options,
@@ -72,8 +74,10 @@ class Sequence:
         self.log, lbfgs = _copied(states.log), LBFGS(self.field, options, states.pairs)
         self.blank = BlankDesigns(merit, shapes, states.blank)
         self.check = DerivativeCheck(merit, states.derivative_check)
-        self.work = Workspace(options, merit, shapes, solver, agree, self.log, lbfgs, self.check)
-        homotopy = FilteredHomotopy if options.sizes else MODELS[options.model]
+        self.work = Workspace(
+            options, merit, shapes, rules, solver, agree, self.log, lbfgs, self.check
+        )
+        homotopy = FilteredHomotopy if options.sizes or rules else MODELS[options.model]
         self.homotopy = homotopy(self.work, replace(states.homotopy))
         self.shape = ShapeStage(self.work, replace(states.shape)) if states.shape else None
         self.rounded = states.rounded
@@ -195,6 +199,7 @@ class Sequence:
     def _round(self, shape: ShapeStage) -> Iteration:
         # The verdict needs these. Solving for them now leaves the tape at the rounded design.
         self.blank.alternatives(shape.state.point.w)
+        self.merit.j.check_again()
         self.rounded, record = rounding.finish(shape)
         return record
 

@@ -21,6 +21,7 @@ from ..geometry.phase_field import PhaseField
 from ..objective.merit import Merit
 from ..options import Options
 from ..output.progress import Progress
+from ..rules.rules import Rules
 from ..subproblems.choice import choose
 from ..subproblems.interface import Subproblem
 from ..tape.constraints import linear_rows
@@ -68,6 +69,8 @@ class Setup:
         self.shapes = Shapes(feasible, resources.enter_context(closing(Cells(field))))
         self.options = given.resolved(field.volume, field.dim, field.h / 4)
         refuse_impossible_sizes(given, self.shapes, field.h / 2**refinements)
+        self.rules = Rules(given, self.shapes)
+        self.shapes.roofs = self.rules.roofs
 
         wanted = control_map.unknowns(checked.start[: checked.controls.binary])
         self.start = start = team.agree(feasible.nearest(wanted))
@@ -80,7 +83,9 @@ class Setup:
             self.solver, self._reason = choose(template, field.dim, self.options, resources)
 
     def stages(self, options: Options, states: States) -> Sequence:
-        return Sequence(self.merit, self.shapes, self.solver, self.team.agree, options, states)
+        return Sequence(
+            self.merit, self.shapes, self.rules, self.solver, self.team.agree, options, states
+        )
 
     def announce(self, opening: str) -> None:
         self.progress.say(f"{opening} Subproblems go to {self.solver.name}: {self._reason}.")

@@ -11,6 +11,9 @@ from ..design.feasible import FeasibleSet
 from ..objective.point import Point
 from ..options import SIZES, Options
 from ..records import Status
+from ..rules.rule import in_words
+from ..rules.term import RuleTerm
+from ..stages.shape import process_rules
 from .advice import Findings, advice, blank_is_better, saturation_note
 from .material_law import Saturation
 from .sequence import Sequence
@@ -43,7 +46,7 @@ def verdict(stages: Sequence, answer: Point, findings: Findings) -> tuple[Status
         return Status.MAXITER, _how_far(stages, answer)
     if why := _failed_solves(stages):
         return Status.SOLVE_FAILED, why
-    if why := _unmet_constraints(stages, answer) or _missed_sizes(stages):
+    if why := _unmet_constraints(stages, answer) or _missed_sizes(stages) or _broken_rules(stages):
         return Status.INFEASIBLE, why
     if why := _grey(stages, answer) or _false_joint(stages):
         return Status.GREY, why
@@ -110,10 +113,13 @@ def _failed_solves(stages: Sequence) -> str:
 
 
 def _unmet_constraints(stages: Sequence, answer: Point) -> str:
-    constraints = stages.merit.constraints
-    for name, point in (("shape", stages.unrounded), ("0/1 design", answer)):
-        if point.limits and (unmet := stages.merit.lagrangian.unmet(point)).any():
-            values, misses = constraints.values(point.limits.excess), []
+    merit, shape, constraints = stages.merit, stages.unrounded, stages.merit.constraints
+    for name, point, lagrangian in (
+        ("shape", shape, merit.lagrangian),
+        ("0/1 design", answer, merit.in_user_space(shape.w).lagrangian),
+    ):
+        if point.limits and (unmet := lagrangian.unmet(point)).any():
+            values, misses = constraints.values(point.limits.excess + lagrangian.offsets), []
             for k in np.flatnonzero(unmet):
                 side = "at most " if constraints.signs[k] > 0 else "at least "
                 misses.append(
@@ -135,12 +141,24 @@ def _missed_sizes(stages: Sequence) -> str:
         if (found := boundary.size(side, kind)).diameter < (1 - MISSED) * asked:
             whose = f" of field {kind + 1}" if count > 1 else ""
             misses.append(
-                f"{SIZES[side]}{whose} is {found.diameter:.3g} at {_point(found.place)}, and "
+                f"{SIZES[side]}{whose} is {found.diameter:.3g} at {in_words(found.place)}, and "
                 f"should be {asked:.4g}"
             )
     if not misses:
         return ""
     return f"{'; '.join(misses)}. Refine the mesh, lower the size, or loosen the constraints."
+
+
+def _broken_rules(stages: Sequence) -> str:
+    if not stages.work.rules:
+        return ""
+    misses = RuleTerm(stages.shapes, stages.work.rules, 0.0).misses(stages.cut())
+    faults = [
+        f"{miss.rule.name} is broken: the shape {miss.rule.fault} at {in_words(miss.place)}"
+        for miss in process_rules.broken(misses, stages.field.h)
+    ]
+    remedy = "Refine the mesh, loosen the constraints, or change the fixed regions there"
+    return f"{'; '.join(faults)}. {remedy}." if faults else ""
 
 
 def _grey(stages: Sequence, answer: Point) -> str:
@@ -158,14 +176,10 @@ def _false_joint(stages: Sequence) -> str:
     if not (place := stages.shape and stages.shape.state.false_joint):
         return ""
     return (
-        f"j relies on a gap or a neck at {_point(place)} that is too fine for the mesh, so the "
+        f"j relies on a gap or a neck at {in_words(place)} that is too fine for the mesh, so the "
         "built part would not work. Set min_width and min_gap to three cells or more, or refine "
         "the mesh."
     )
-
-
-def _point(coordinates: list[float]) -> str:
-    return "(" + ", ".join(f"{x:.4g}" for x in coordinates) + ")"
 
 
 def _trivial(stages: Sequence, findings: Findings) -> str:

@@ -51,6 +51,7 @@ class Rounding:
     def __init__(self, work: Workspace, phi: Array, shape: Point) -> None:
         self._map, self._merit = work.merit.control_map, work.merit.in_user_space(shape.w)
         self._shapes, self._phi, self._shape, self._agree = work.shapes, phi, shape, work.agree
+        self._shapes_miss = work.merit.lagrangian.violation(shape).max(initial=0)
         self._feasible = self._map.user_feasible
         self._tight = work.shapes.binding(work.shapes.cut(phi))
         self._field, self._span = self._feasible.field, self._feasible.upper - self._feasible.lower
@@ -63,7 +64,7 @@ class Rounding:
         flipped as the constraint's tangent advises, with a margin that grows with each try.
         """
         miss, best, limits = self._miss, self._offset(0), self._shape.limits
-        if not (limits and best and best.limits) or miss(self._shape) > FAR:
+        if not (limits and best and best.limits) or self._shapes_miss > FAR:
             return best
         worst, offsets = self._merit.lagrangian.violation(best).argmax(), list(OFFSETS)
         way = -np.sign(best.limits.excess[worst] * self._field.ranks.sum(limits.gradients[worst]))

@@ -16,6 +16,7 @@ from ..objective.merit import Merit
 from ..objective.point import Point
 from ..options import Options
 from ..records import Iteration
+from ..rules.rules import Rules
 from ..subproblems.interface import SubproblemSolver
 from .log import Log
 
@@ -27,6 +28,7 @@ class Workspace:
     options: Options
     merit: Merit
     shapes: Shapes
+    rules: Rules
     solver: SubproblemSolver
     #: Gives all members of an ensemble the first one's value, so that they take the same step.
     agree: Callable[[Any], Any]

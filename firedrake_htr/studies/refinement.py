@@ -29,6 +29,7 @@ from ..run.recorder import Recorder
 from ..run.setup import Setup
 from ..run.start import Unsolvable, open_run
 from .building import Builder, BuildFailed, Built
+from .built_limits import BuiltLimits
 from .marking import has_outgrown_the_mesh, near_the_boundary
 from .transfer import transferred
 from .verification import Verification
@@ -48,6 +49,8 @@ class _MeshRun:
     built: Built
     run: Run
     resources: ExitStack
+    verification: Verification
+    limits: BuiltLimits
 
 
 class AdaptiveRun:
@@ -76,7 +79,7 @@ class AdaptiveRun:
             setup = Setup(built.problem, given, resources, h=h, refinements=refinements - depth)
             setup.began = began
             run = open_run(setup, self._recorder(setup, mesh, depth))
-            self._now = _MeshRun(mesh, depth, built, run, resources.pop_all())
+            self._now = self._mesh_run(mesh, depth, built, run, resources)
 
     def close(self) -> None:
         self._now.resources.close()
@@ -96,8 +99,7 @@ class AdaptiveRun:
             message = f"it ended after {now.depth} refinement(s), since {self._failure}"
             result = replace(result, status=status, message=f"{message}. There, {result.message}")
         try:
-            check = Verification(now.run, self._builder, now.mesh, self._traits, self._invariants)
-            result = check.of(result)
+            result = now.limits.judged(now.verification.of(result))
         except BaseException as error:
             error.result = result  # type: ignore[attr-defined]
             raise
@@ -109,10 +111,11 @@ class AdaptiveRun:
         run, last = self._now.run, self._failure or self._now.depth == self._refinements
         with run.setup.team.deferring_interrupts():
             try:
-                if last:
-                    return run.solve(callback)
-                paused = run.iterate(callback, pause=has_outgrown_the_mesh)
-                return None if paused else run.conclude(callback)
+                if not last and run.iterate(callback, pause=has_outgrown_the_mesh):
+                    return None
+                while run.iterate(callback, pause=self._now.limits.are_due):
+                    self._now.limits.correct()
+                return run.conclude(callback)
             except BaseException as error:
                 if run.setup.team.shares(error):
                     self._leave_result(error)
@@ -155,7 +158,11 @@ class AdaptiveRun:
             setup.announce(f"Refined to {fine.nodes} nodes, with cells of size {fine.h:.3g}.")
             run = Run(setup, recorder, transferred(old.run, setup, carry), saved.changes)
             run.store()
-            return _MeshRun(mesh, depth, built, run, resources.pop_all())
+            return self._mesh_run(mesh, depth, built, run, resources)
+
+    def _mesh_run(self, mesh: Any, depth: int, built: Built, run: Run, held: ExitStack) -> _MeshRun:
+        check = Verification(run, self._builder, mesh, self._traits, self._invariants)
+        return _MeshRun(mesh, depth, built, run, held.pop_all(), check, BuiltLimits(run, check))
 
     def _built(self, mesh: Any, depth: int) -> Built:
         if not depth:

@@ -30,9 +30,10 @@ def transferred(old: Run, setup: Setup, carry: Callable[[Array], Array]) -> Sequ
     shapes, shape, merit = stages.shapes, stages.shape, stages.merit
     w, cut = setup.team.agree(shapes.feasible.nearest(stages.point.w)), None
     if shape:
-        shape.state.rises = 0  # Finer cells leave the sizes less of a margin.
+        # Finer cells leave the sizes and the rules less of a margin.
+        shape.state.rises = shape.state.rule_rises = 0
         near = shapes.redistanced(shape.cut)
-        if cut := shapes.restored(near, shape.state.multipliers > 0) or shapes.restored(near):
+        if cut := shapes.feasible_near(near, shape.state.multipliers > 0):
             shape.state.phi = setup.team.agree(cut.phi)
             w = shapes.design(shape.cut)
     if not (point := merit.point(w)):

@@ -22,6 +22,7 @@ from ..geometry.embedding import Embedding
 from ..geometry.invariants import Invariants, MeshChanged
 from ..geometry.refinement import Traits
 from ..geometry.verifying import VerifyingMesh, verifying_mesh
+from ..objective.point import Point
 from ..records import Status
 from ..result import COARSE, Result, boundary_cost
 from ..run.changes import repeat_changes
@@ -50,39 +51,56 @@ class Verification:
     ) -> None:
         self._run, self._builder, self._mesh = run, builder, mesh
         self._traits, self._invariants, self._solves = traits, invariants, 0
+        self._seconds, self._failure, self._trusted = 0.0, "", False
+        #: The latest level set and point that were verified, and their values.
+        self._latest: tuple[Array, Point, Array] | None = None
+
+    def values(self, result: Result) -> Array | None:
+        """j and the constraints' values with sharp materials, or None if they cannot be had."""
+        phi, point, latest = self._run.stages.cut().phi, self._run.stages.unrounded, self._latest
+        if latest and latest[0] is phi and latest[1].j == point.j:
+            return latest[2]
+        began = time.perf_counter()
+        try:
+            self._latest, self._trusted = (phi, point, self._believed(result)), True
+        except (Unverified, MeshChanged, TooFewCells) as error:
+            self._latest, self._failure = None, str(error).rstrip(".")
+        self._seconds += time.perf_counter() - began
+        return self._latest[2] if self._latest else None
 
     def of(self, result: Result) -> Result:
         """The result with its `verified_j`. If that cannot be had, a warning says why."""
-        began = time.perf_counter()
-        try:
-            found = self._believed(result).tolist()
-        except (Unverified, MeshChanged, TooFewCells) as error:
-            found = []
-            warnings.warn(f"The shape is not verified: {str(error).rstrip('.')}.", stacklevel=4)
-        seconds, times = time.perf_counter() - began, result.times
+        before, values, times = self._seconds, self.values(result), result.times
+        found = [] if values is None else values.tolist()
+        if not found:
+            warnings.warn(f"The shape is not verified: {self._failure}.", stacklevel=4)
+        total = times["total"] + self._seconds - before
         result = replace(
             result,
             verified_j=found[0] if found else None,
             verified_constraint_values=found[1:] if found else None,
             counts={**result.counts, "verification": self._solves},
-            times={**times, "total": times["total"] + seconds, "verification": seconds},
+            times={**times, "total": total, "verification": self._seconds},
         )
         # A run that was cut short is still grey, which is no fault of the mesh.
-        if found and result.status not in (Status.MAXITER, Status.STOPPED, Status.GREY):
-            doubts = [_disagreement(result, found[0]), *_breaches(result, self._run)]
-            for warning in filter(None, doubts):
-                warnings.warn(warning, stacklevel=4)
+        finished = result.status not in (Status.MAXITER, Status.STOPPED, Status.GREY)
+        if found and finished and (doubt := _disagreement(result, found[0])):
+            warnings.warn(doubt, stacklevel=4)
         return result
 
     def _believed(self, result: Result) -> Array:
-        """j and the constraints' values with sharp materials."""
+        """Such a mesh is tested only until one has passed."""
         run, shape = self._run, result.shape
         if run.setup.team.mesh.add(len(run.setup.shapes.cells.nodes)) > MOST_CELLS:
             raise Unverified(f"its mesh has over {MOST_CELLS:,} cells, too many to gather")
         known, allowed = np.array([shape.j, *shape.constraint_values]), _allowances(result, run)
         with self._fitted_problem(result, THIN) as (problem, cut):
             sharp = self._solved(problem, _sharp(problem, cut), result)
-            if len(sharp) != len(known) or (np.abs(sharp - known) <= allowed).all():
+            if (
+                self._trusted
+                or len(sharp) != len(known)
+                or (np.abs(sharp - known) <= allowed).all()
+            ):
                 return sharp
             grey = self._solved(problem, _grey(problem, cut), result)
 
@@ -213,26 +231,6 @@ def _grey(problem: Problem, cut: VerifyingMesh) -> Array:
     )
     w = np.clip(_in_the_controls_space(problem, cut, cut.grey).ravel(), 0, 1)
     return lower + (upper - lower) * w if problem.controls.cellwise else w
-
-
-def _breaches(result: Result, run: Run) -> Iterator[str]:
-    """The nonlinear constraints that the optimiser saw met, and the sharp shape misses by far."""
-    nonlinear, sharp = run.setup.problem.nonlinear, result.verified_constraint_values or []
-    if result.status is Status.INFEASIBLE or len(sharp) != len(result.constraint_values):
-        return
-    rows = run.setup.problem.in_order(
-        np.full(len(run.setup.shapes.feasible.rhs), -1), np.arange(len(nonlinear), dtype=float)
-    )
-    for value, k in zip(sharp, map(int, rows), strict=True):
-        if k < 0:
-            continue
-        excess = nonlinear.signs[k] * (value - nonlinear.limits[k])
-        missed = abs(excess) if nonlinear.equality[k] else excess
-        if missed > COARSE * run.setup.merit.lagrangian.weights.sizes[k]:
-            yield (
-                f"With sharp materials constraint {nonlinear.numbers[k]} is {value:.6g}, beyond "
-                f"its limit of {nonlinear.limits[k]:.6g}. Raise refinements, or tighten the limit."
-            )
 
 
 def _disagreement(result: Result, j: float) -> str:

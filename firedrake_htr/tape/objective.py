@@ -136,17 +136,16 @@ class Objective:
             self._forget()
         return changed
 
-    def differs_from_the_script(self, evaluate: Callable[[], object]) -> bool:
-        """Whether Newton's method, going from design to design, has left the script's solutions.
+    def check_again(self) -> None:
+        """Have pyadjoint's own replay give the next value, and compare the fast one with it."""
+        if self.fast:
+            self.fast.check_again()
+            self._forget()
 
-        If it may have, `evaluate` is called to find out, and the script's start holds from then on.
-        """
-        if not (self.fast and self.team.any(self.fast.check_again())):
-            return False
-        before = self.fast.given_back
-        self._forget()
-        evaluate()
-        return self.team.any(self.fast.given_back > before)
+    @property
+    def failed_checks(self) -> int:
+        """How many blocks' fast replays have proved wrong, on any rank."""
+        return int(self.team.members.add(self.fast.given_back)) if self.fast else 0
 
     def _forget(self) -> None:
         self._leader.epoch += 1

@@ -76,7 +76,7 @@ def test_nan_from_a_failed_adjoint_does_not_seed_the_next():
         return controls
 
     problem.rf.derivative_cb_pre = poison
-    result = optimise(problem.rf, constraints=problem.budget, eps_factor=5)
+    result = optimise(problem.rf, constraints=problem.budget, eps_factor=5, fast_replay=False)
     assert result.counts["failed"] == 1 and result.success
 
 

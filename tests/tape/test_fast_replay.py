@@ -180,14 +180,27 @@ def test_load_cases_share_their_factors_and_compliances_need_no_adjoint_solve():
 
 @pytest.mark.parametrize("way", WAYS[:2])
 def test_an_iterative_solve_starts_from_the_last_design(way):
+    mesh = UnitSquareMesh(16, 16)
     far, near = (
-        compared(steady, way, change=change, solver_parameters=KRYLOV, rtol=1e-7)["PCApply"]
+        compared(steady, way, mesh=mesh, change=change, solver_parameters=KRYLOV, rtol=1e-7)
         for change in (1, 1e-6)
     )
-    assert near < 0.8 * far
+    assert near["PCApply"] < 0.8 * far["PCApply"]
 
 
-def test_so_does_newtons_method():
+def test_j_answers_to_a_change_that_is_below_the_solvers_tolerance():
+    """With no ksp_type this is GMRES, whose first iteration from zero is exact."""
+    w = control_on(UnitSquareMesh(5, 4))
+    parameters = {"solver_parameters": {"pc_type": "lu"}}
+    rf = taped(lambda w: steady(w, np.random.default_rng(0), "a == L", **parameters), w)
+    with closing(Team(COMM_WORLD)) as team, stop_annotating():
+        j = Objective(rf, team, 1.0, 1.0)
+        j.fast, design = FastReplay(), w.dat.data_ro.copy()
+        slope = j.derivative(design).sum()
+        assert (j.value(design + 1e-9) - j.value(design)) / 1e-9 == pytest.approx(slope, rel=1e-4)
+
+
+def test_newtons_method_starts_from_the_last_design():
     far, near = (compared(nonlinear, change=c, rtol=1e-6)["MatLUFactorNum"] for c in (1, 1e-6))
     assert near < far
 
@@ -227,7 +240,8 @@ def test_a_block_that_differs_is_given_back_with_a_note():
             step()
         return assemble(u**2 * dx)
 
-    rf = taped(lambda w: lagged(w, np.random.default_rng(0)), control_on(UnitSquareMesh(5, 4)))
+    w = control_on(mesh := UnitSquareMesh(5, 4)).interpolate(distance(mesh))
+    rf = taped(lambda w: lagged(w, np.random.default_rng(0)), w)
     with pytest.warns(UserWarning, match="differs from pyadjoint's .* fast_replay=False"):
         result = optimise(rf, lambda it: it.number == 2)
     assert result.j == pytest.approx(rf(result.design), rel=1e-10)

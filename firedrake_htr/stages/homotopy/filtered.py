@@ -1,8 +1,8 @@
-"""The homotopy of a run that has a least width or gap, so that its layout suits that size.
+"""The homotopy of a run that has a least size or a rule of a process, so that its layout suits it.
 
-Its designs are filtered ones, which have few features below the filter's radius. The model, the
-test of a step and the records stay those of the design itself. Only the search for the step goes
-through the filter, and takes no PDE solve.
+Its designs are filtered ones, which have few features below the filter's radius, and keep the
+rules. The model, the test of a step and the records stay those of the design itself. Only the
+search for the step goes through the filter, and takes no PDE solve.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ RADIUS = 2.0
 #: The projection's steepness is this many times the radius over ε, so that the interface is about
 #: as wide as the energy would have it.
 STEEPNESS = 2.0
-#: γ is at least the price of a layer of material, this share of the size thick.
+#: γ is at least the price of a layer of material, this share of the size thick, or of a cell.
 LAYER = 0.7
 #: A descent ends after this many subproblems, or at one that adds under this share of the gain, or
 #: after so many that gain nothing.
@@ -38,12 +38,14 @@ HIDDEN = 0.05
 class FilteredHomotopy(QuasiNewtonHomotopy):
     @property
     def least_size(self) -> float:
-        return max(self.options.sizes.values())
+        return max(self.options.sizes.values(), default=0.0)
 
     def step(self) -> Iteration:
-        radius, log = RADIUS * self.least_size, self.work.log
-        steepness = float(np.clip(STEEPNESS * radius / self.state.eps, 1, 64))
-        with closing(Filter(self.feasible, radius, steepness)) as self._filter:
+        radius, log, rules = RADIUS * self.least_size, self.work.log, self.work.rules
+        with closing(
+            Filter(self.feasible, radius, rules.imposed if rules else None)
+        ) as self._filter:
+            self._filter.beta = float(np.clip(STEEPNESS * radius / self.state.eps, 1, 64))
             if log.levels and not log.open_level():
                 self.state.least_gamma = self._price_of_a_layer()
             self._catch_up()
@@ -106,7 +108,7 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
         filling, dot = self.feasible.filling(self.state.point.w), self.field.ranks.dot
         grey = filling * (1 - filling)
         price = abs(dot(self.state.point.dj, grey)) / (dot(self.field.mass, grey) or 1)
-        return LAYER * self.least_size * price
+        return LAYER * max(self.least_size, self.field.h) * price
 
     def _catch_up(self) -> None:
         """Move to the design that this level's filter makes of the unknowns."""
@@ -123,10 +125,10 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
 
         The blur only lessens a step, so the model's diagonal part is bounded by that with no blur.
         """
-        w, region, pull = self.state.point.w, problem.region, self._filter.pull
+        w, region = self.state.point.w, problem.region
         d, low_rank = at.w - w, problem.low_rank
         gradient = problem.linear + problem.times(d) - problem.well * (problem.M @ d)
-        linear, mass = pull(at, np.array([gradient, at.slope * region.mass]))
+        linear, mass = at.pull(np.array([gradient, at.slope * region.mass]))
         near = self._filter.tangent(at).around(at.x)
         near = replace(
             near,
@@ -136,5 +138,5 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
             mass=mass + HIDDEN * region.mass,
             radius=radius,
         )
-        low_rank = low_rank and LowRank(pull(at, low_rank.vectors), low_rank.weights)
+        low_rank = low_rank and LowRank(at.pull(low_rank.vectors), low_rank.weights)
         return replace(problem, region=near, linear=linear, well=0.0, low_rank=low_rank)

@@ -17,6 +17,7 @@ from ...design.shapes import Shapes
 from ...geometry.cut import Cut
 from ...geometry.distance import extended, unit_slope
 from ...geometry.pieces import Pieces, piece_numbers
+from ...rules.rules import Rules
 
 #: By the tangent, a new piece must earn this many times the price of its boundary.
 MARGIN = 1.2
@@ -56,6 +57,7 @@ class Candidates:
     def __init__(
         self,
         shapes: Shapes,
+        rules: Rules,
         cut: Cut,
         force: Array,
         price: float,
@@ -65,7 +67,7 @@ class Candidates:
         self._shapes, self._cut, self._price, self._rise = shapes, cut, price, rise
         self._field, self._force, self._penalties = shapes.field, force, penalties
         self._kinds = np.arange(len(force)) % self._field.count
-        self._solids = Pieces(cut)
+        self._solids, self._rules = Pieces(cut), rules
 
     def __iter__(self) -> Iterator[Cut]:
         """The feasible shapes that are worth a solve, the most promising first."""
@@ -73,11 +75,14 @@ class Candidates:
         kinds = self._drops, self._necks, self._thin_parts, self._openings
         moves = [*self._swaps(), *(move for kind in kinds for s in (1, -1) for move in kind(s))]
         for move in sorted(moves, key=lambda move: -move.promise):
-            new = shapes.redistanced(shapes.cut(self._applied(move)))
+            phi = self._applied(move)
+            for side, field in ((-1, move.leaves), (1, move.enters)) if self._rules else ():
+                phi = self._rules.spread(phi, side) if field >= 0 else phi
+            new = shapes.redistanced(shapes.cut(phi))
             # A bulge is no move: the boundary's own steps have weighed it.
             if move.partial and self._topology(new) == self._topology(cut):
                 continue
-            if found := shapes.restored(new, shapes.binding(cut)) or shapes.restored(new):
+            if found := shapes.feasible_near(new, shapes.binding(cut)):
                 yield found
 
     def _drops(self, side: int) -> Iterator[Move]:

@@ -86,4 +86,4 @@ def _unclaimed(shapes: Shapes, cut: Cut) -> Mask:
 
 def _closed(shapes: Shapes, cut: Cut, gaps: Mask) -> Cut | None:
     new = shapes.redistanced(shapes.cut(np.where(gaps, 0.5 * shapes.field.sizes, cut.phi)))
-    return shapes.restored(new, shapes.binding(cut)) or shapes.restored(new)
+    return shapes.feasible_near(new, shapes.binding(cut))

@@ -21,9 +21,7 @@ def first_shape(shapes: Shapes, w: Array, binding: Mask) -> Cut | None:
     """A feasible shape near w, on which the `binding` constraints bind if they can."""
     profile = _joined(shapes, _claims(shapes, shapes.feasible.filling(w)))
     cut = shapes.redistanced(shapes.cut(unit_slope(Cut(shapes.cells, profile))))
-    return shapes.keeping_necks(
-        cut.phi, lambda kept: kept.restored(cut, binding) or kept.restored(cut)
-    )
+    return shapes.keeping_necks(cut.phi, lambda kept: kept.feasible_near(cut, binding))
 
 
 def sharpened(shapes: Shapes, w: Array) -> Array:

@@ -37,5 +37,5 @@ def first_weight(sizes: dict[int, float], pressure: float, price: float) -> floa
 
 
 def misses_a_size(shapes: Shapes, sizes: dict[int, float], cut: Cut, rises: int) -> bool:
-    boundary, share = shapes.boundary(cut), ENOUGH[min(rises, RISES)]
+    boundary, share = shapes.boundary(cut), ENOUGH[rises]
     return not all(boundary.has_size(side, share * size) for side, size in sizes.items())

@@ -7,6 +7,7 @@ holds a worse shape than it had. The search keeps no state: the log tells which 
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,7 @@ from ...geometry.cut import Cut
 from ...objective.lbfgs import LBFGS
 from ...records import Iteration
 from ..stiffness import memory
-from . import least_sizes
+from . import least_sizes, process_rules
 from .candidates import Candidates
 from .stage import LONGEST, ShapeStage
 
@@ -49,6 +50,7 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
         stage.state.at_rest = False
         if too_thin:  # The sizes' weight is by now so high that the new layout could not settle.
             stage.begin_least_sizes()
+            stage.state.thinned = True
             stage.wake()
     outcome = "accepted" if better else "rejected"
     return stage.record("move", old, outcome, actual=before - trial.objective)
@@ -61,6 +63,7 @@ def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     if (
         point.limits
         or work.log.blocked
+        or (stage.state.thinned and not too_thin)
         or tried.count(False) >= FAILURES
         or sum(tried) >= SUCCESSES
     ):
@@ -71,15 +74,28 @@ def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
         return 0.5 * ranks.dot(s, hessian.times(s, ranks))
 
     force = shapes.span * point.dj - stage.state.multipliers @ shapes.rows
+    if work.rules:  # Less what the rules themselves hold against it.
+        force = work.rules.imposed(stage.cut.fractions)[1](force[None])[0]
     refused = len(list(itertools.takewhile(lambda kept: not kept, reversed(tried))))
     penalties = {}
     for side, size in stage.sizes.items() if too_thin else ():
         term = least_sizes.size_term(shapes, {side: size}, stage.state.weight)
         penalties[side] = term.at_nodes(stage.cut)
-    candidates = Candidates(shapes, stage.cut, force, stage.price, rise, penalties)
-    found = next(itertools.islice(candidates, refused, None), None)
+    candidates = Candidates(shapes, work.rules, stage.cut, force, stage.price, rise, penalties)
+    found = next(itertools.islice(itertools.chain(_mended(stage), candidates), refused, None), None)
     phi = work.agree(found and found.phi)
     return None if phi is None else shapes.cut(phi)
+
+
+def _mended(stage: ShapeStage) -> Iterator[Cut]:
+    """Where the steps cannot keep a rule: the shape without what breaks it, or filled up."""
+    shapes, rules, cut = stage.shapes, stage.work.rules, stage.cut
+    if rules and process_rules.broken(stage.rule_term.misses(cut), 0.5 * stage.field.h):
+        for side in (-1, 1):
+            phi = rules.spread(cut.phi, side)
+            if shapes.field.ranks.count((phi > 0) != (cut.phi > 0)):
+                new = shapes.redistanced(shapes.cut(phi))
+                yield from filter(None, [shapes.feasible_near(new, shapes.binding(cut))])
 
 
 def _settled(stage: ShapeStage, cut: Cut, goal: float) -> ShapeStage | None:

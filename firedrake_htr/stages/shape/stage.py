@@ -15,10 +15,11 @@ from ...objective.scalar_fit import EXACT, ROUGH, ScalarFit
 from ...objective.terms import Perimeter, Sum, Term
 from ...options import SIZES
 from ...records import Iteration
+from ...rules.term import RuleTerm
 from ..acceptance import try_step
 from ..stage import Stage, Workspace
 from ..stiffness import stiffness
-from . import least_sizes
+from . import least_sizes, process_rules
 from .step import minimise
 
 #: The trust region's radius is how far the boundary may move in a step, in cells: at first, at
@@ -42,6 +43,11 @@ class ShapeState:
     #: With a least size, the weight of its term, and how often that has been raised.
     weight: float = 0.0
     rises: int = 0
+    #: Whether a move has removed a part that was too thin. No other may then bring it back.
+    thinned: bool = False
+    #: The weight and the rises for the rules of a process.
+    rule_weight: float = 0.0
+    rule_rises: int = 0
     #: How often false joints have been mended, and the place of one that is left.
     mendings: int = 0
     false_joint: list[float] = field(default_factory=list)
@@ -71,7 +77,9 @@ class ShapeStage(Stage):
         asked, own = self.work.options.sizes, least_sizes.REPRESENTED * self.field.h
         if self.state.mendings:
             return {side: max(asked.get(side, own), own) for side in SIZES}
-        return {side: asked.get(side, own) for side in SIZES} if asked else {}
+        if asked:
+            return {side: asked.get(side, own) for side in SIZES}
+        return {1: process_rules.SUPPORT * self.field.h} if self.work.options.overhang else {}
 
     @property
     def terms(self) -> Sum:
@@ -79,7 +87,13 @@ class ShapeStage(Stage):
         terms: list[Term] = [Perimeter(self.price)]
         if sizes := self.sizes:
             terms.append(least_sizes.size_term(self.shapes, sizes, self.state.weight))
+        if self.work.rules:
+            terms.append(self.rule_term)
         return Sum(terms)
+
+    @property
+    def rule_term(self) -> RuleTerm:
+        return RuleTerm(self.shapes, self.work.rules, self.state.rule_weight)
 
     @property
     def objective(self) -> float:
@@ -139,6 +153,7 @@ class ShapeStage(Stage):
         held_back = trial.outcome == "stationary" and radius < 0.1 * FIRST
         log.blocked = trial.outcome == "failed" or (log.blocked and held_back)
         self._press_for_the_sizes(predicted)
+        self._press_for_the_rules(predicted)
         return self.record("shape", old, trial.outcome, radius, predicted, trial.actual)
 
     def fit_scalars(self, record: Iteration) -> Point:
@@ -196,6 +211,11 @@ class ShapeStage(Stage):
         # already. A higher price, for this one step, irons that out.
         ironing = Perimeter(max(0, 3 * self._force() - 4 * self.price))
         self.begin_least_sizes()
+        if self.work.rules:
+            h = self.field.h
+            self.state.rule_weight = process_rules.first_weight(
+                2 * self._force() / h, self.price, h
+            )
         moved = self._minimised(Sum([self._model(), self.terms, ironing]))
         new = self.work.merit.point(self.shapes.design(moved))
         self.take(moved, new or old)
@@ -221,6 +241,16 @@ class ShapeStage(Stage):
         clean = self.shapes.without_films(self.cut)
         if clean and (point := self.work.merit.point(self.shapes.design(clean))):
             self.take(clean, point)
+
+    def _press_for_the_rules(self, predicted: float) -> None:
+        state, term = self.state, self.rule_term
+        if not self.work.rules or state.rule_rises >= process_rules.RISES:
+            return
+        settled = state.at_rest or predicted < least_sizes.SETTLED * term.value(self.cut)
+        if settled and process_rules.are_missed(term.misses(self.cut), self.field.h):
+            state.rule_weight *= process_rules.GROWTH
+            state.rule_rises += 1
+            self.wake(max(state.radius, 0.2 * FIRST))
 
     def _model(self) -> QuadraticModel:
         point = self.state.point

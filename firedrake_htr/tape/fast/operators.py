@@ -20,6 +20,8 @@ from .store import Store, memory_of
 REMEMBERED = 32
 #: The relative differences that rounding explains: between right-hand sides, and of A from Aᵀ.
 SAME_LOAD, SAME_MATRIX = 1e-10, 1e-12
+#: A guess that meets the tolerance already still has its residual reduced by this factor.
+LEAST_REDUCTION = 1e-2
 
 
 class Matrix:
@@ -82,17 +84,18 @@ class Operator:
 
     def solve(self, load: Array, guess: Array | None, transposed: bool = False) -> Array:
         """The tolerance is relative to the load, so a guess does not loosen it."""
-        x, b = self._A.createVecs()
-        b.array[:] = load
-        with krylov_solver(self._solver, renew=False) as ksp:
-            warm = guess is not None and self._settings.can_start_anywhere(ksp)
-            x.array[:] = guess if warm else 0
-            ksp.setInitialGuessNonzero(warm)
-            (ksp.solveTranspose if transposed else ksp.solve)(b, x)
-            if (reason := ksp.getConvergedReason()) < 0:
-                raise ConvergenceError(f"The linear solve diverged, with PETSc's reason {reason}.")
-            self.memory = self.memory or memory_of(ksp, self._space)
-        return x.array_r.copy()
+        ksp = self._solver.snes.ksp
+        if guess is None or not self._settings.can_start_anywhere(ksp):
+            return self._iterated(load, None, transposed)
+        solution = self._iterated(load, guess, transposed)
+        if ksp.getIterationNumber():
+            return solution
+        # j must answer to the smallest change of the design, as it does from a start of zero.
+        rtol, ksp.rtol = ksp.rtol, max(ksp.rtol, LEAST_REDUCTION)
+        try:
+            return guess + self._iterated(load - self.times(guess, transposed), None, transposed)
+        finally:
+            ksp.rtol = rtol
 
     def remember(self, load: Array, solution: Array) -> None:
         if not self._settings.singular:
@@ -116,6 +119,17 @@ class Operator:
         x.array[:] = vector
         (self._A.multTranspose if transposed else self._A.mult)(x, y)
         return y.array_r.copy()
+
+    def _iterated(self, load: Array, guess: Array | None, transposed: bool) -> Array:
+        x, b = self._A.createVecs()
+        b.array[:], x.array[:] = load, 0 if guess is None else guess
+        with krylov_solver(self._solver, renew=False) as ksp:
+            ksp.setInitialGuessNonzero(guess is not None)
+            (ksp.solveTranspose if transposed else ksp.solve)(b, x)
+            if (reason := ksp.getConvergedReason()) < 0:
+                raise ConvergenceError(f"The linear solve diverged, with PETSc's reason {reason}.")
+            self.memory = self.memory or memory_of(ksp, self._space)
+        return x.array_r.copy()
 
     def _is_symmetric(self) -> bool:
         """Row by row, since the fields of a mixed problem may differ widely in their scale."""

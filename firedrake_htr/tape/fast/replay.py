@@ -1,7 +1,8 @@
 """Takes over the blocks that it understands, for the length of one evaluation or derivative.
 
 pyadjoint still walks the tape, so schedules, ensembles and callbacks work as ever. Each block is
-computed both ways the first time, forwards and backwards, and is given back if the two differ.
+computed both ways the first time, forwards and backwards, and forwards again at the run's end. It
+is given back if the two differ.
 """
 
 from __future__ import annotations
@@ -64,15 +65,15 @@ class FastReplay:
                 for name in METHODS:
                     delattr(fast.block, name)
 
-    def check_again(self) -> bool:
-        """Have the solves checked once more that may have followed another branch of solutions.
+    @property
+    def depends_on_history(self) -> bool:
+        """Whether Newton's method has gone from one design's solution to another's, unchecked."""
+        return any(fast and fast.depends_on_history for fast in self._blocks.values())
 
-        Return whether there are any.
-        """
-        doubtful = [fast for fast in self._blocks.values() if fast and fast.depends_on_history]
-        for fast in doubtful:
+    def check_again(self) -> None:
+        """Have the next evaluation computed both ways."""
+        for fast in filter(None, self._blocks.values()):
             fast.checked.discard("solution")
-        return bool(doubtful)
 
     def give_back(self, block: Block, why: str) -> None:
         """With it go the other steps of its solver object, which may depend on each other."""
@@ -108,11 +109,7 @@ class FastBlock:
         self._solves = isinstance(way, FastSolve)
         self.tolerance = 0.0
         self.checked: set[Any] = set()
-        self._fault = ""
-
-    @property
-    def depends_on_history(self) -> bool:
-        return self._solves and self._way.depends_on_history
+        self._fault, self.depends_on_history = "", False
 
     def recompute(self, markings: bool = False) -> None:
         block, (output,) = self.block, self.block.get_outputs()
@@ -122,7 +119,9 @@ class FastBlock:
         if fast is NOTHING or "solution" not in self.checked:
             type(block).recompute(block)
             self._compare("solution", fast, output.saved_output)
+            self.depends_on_history = False
             return
+        self.depends_on_history = self._solves and self._way.depends_on_history
         if isinstance(block, blocks.NonlinearVariationalSolveBlock):
             pass_by(block, get_working_tape().recompute_count)
         output.checkpoint = maybe_disk_checkpoint(fast) if isinstance(fast, Function) else fast

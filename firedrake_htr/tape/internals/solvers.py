@@ -51,7 +51,8 @@ def krylov_solver(solver: Any, renew: bool) -> Iterator[PETSc.KSP]:
 
 def is_linear_solver(block: Any) -> bool:
     """Whether the block of a solver object came from a LinearVariationalProblem."""
-    return bool(block._ad_solvers["forward_nlvs"]._problem.is_linear)
+    solvers = getattr(block, "_ad_solvers", {})  # The repairs refuse a tape that lacks them.
+    return "forward_nlvs" in solvers and bool(solvers["forward_nlvs"]._problem.is_linear)
 
 
 def of_one_solver(block: Any, other: Any) -> bool:

@@ -1,0 +1,35 @@
+"""Mesh the bracket's design space with Gmsh: python bracket.py SIZE_IN_MM FILE.msh"""
+
+import sys
+
+import gmsh
+
+#: The block's sides, and the centres and the radius of its holes, in mm. Two bolts hold the block,
+#: and a pin in the third hole loads it.
+LENGTH, HEIGHT, THICKNESS = 120, 72, 36
+HOLES, RADIUS = [(15, 15), (15, 57), (105, 36)], 6
+BOLTS, PIN = 1, 2
+
+size, path = float(sys.argv[1]), sys.argv[2]
+gmsh.initialize()
+cad = gmsh.model.occ
+block = cad.addBox(0, 0, 0, LENGTH, HEIGHT, THICKNESS)
+bores = [(3, cad.addCylinder(x, y, 0, 0, 0, THICKNESS, RADIUS)) for x, y in HOLES]
+[(_, space)], _ = cad.cut([(3, block)], bores)
+cad.synchronize()
+
+
+def wall_of(x, y):
+    r = RADIUS + 1
+    [(_, wall)] = gmsh.model.getEntitiesInBoundingBox(x - r, y - r, -1, x + r, y + r, 1e3, dim=2)
+    return wall
+
+
+gmsh.model.addPhysicalGroup(2, [wall_of(*hole) for hole in HOLES[:2]], BOLTS)
+gmsh.model.addPhysicalGroup(2, [wall_of(*HOLES[2])], PIN)
+gmsh.model.addPhysicalGroup(3, [space], 1)
+for option, value in (("MeshSizeMin", size), ("MeshSizeMax", size), ("MshFileVersion", 2.2)):
+    gmsh.option.setNumber(f"Mesh.{option}", value)
+gmsh.model.mesh.generate(3)
+gmsh.write(path)
+gmsh.finalize()

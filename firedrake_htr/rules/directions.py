@@ -1,0 +1,196 @@
+"""The rules that have a direction: an extrusion's, a mould's, and a printer's."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+import scipy.special
+
+from ..algebra.parallel import Array, Mask
+from ..geometry.facets import Facets
+from .rule import Probe, Pull, Rule, in_words
+from .sampling import Layers, Nodes
+from .sweep import TIE, supported
+
+#: The probes along a direction begin this many cells from their facet, and each is so much further.
+NEAREST, STRIDE = 1.0, 3.5
+#: A facet is a roof if its lean has this share of the largest sine.
+ROOF = 0.3
+#: The weight of an extruded wall's lean. The facets of a curved wall all lean a little.
+LEAN = 0.3
+#: The sine of the draft that a cast wall aims for. A ledge however small undercuts all behind it.
+DRAFT = 0.02
+
+
+class Directed(Rule):
+    """Its map works on layers across the unit vector `direction`."""
+
+    def __init__(self, direction: Array, nodes: Nodes) -> None:
+        self._direction, self._nodes = direction, nodes
+        self._floor, self._top = nodes.extent(direction)
+
+    @cached_property
+    def _layers(self) -> Layers:
+        return Layers(self._nodes, self._direction)
+
+    def imposed(self, x: Array) -> tuple[Array, Pull]:
+        layers = self._layers
+        w, pull = self._on_layers(layers.sampled(x, 0.0))
+        return layers.at_the_nodes(w), lambda derivative: layers.pull_sampled(
+            pull(layers.pull_at_the_nodes(derivative))
+        )
+
+    @abstractmethod
+    def _on_layers(self, x: Array) -> tuple[Array, Pull]:
+        """`imposed`, for values that are zero outside the domain."""
+
+    def _most(self, x: Array, way: int) -> Array:
+        """The largest value that a ray meets, which goes with the direction or against it."""
+        values = self._layers.sampled(x, x.min())[::-way]
+        return self._layers.at_the_nodes(np.maximum.accumulate(values)[::-way])
+
+    def _strides(self, longest: float) -> Array:
+        first = NEAREST * self._nodes.h
+        return first * STRIDE ** np.arange(max(math.ceil(math.log(longest / first, STRIDE)), 1))
+
+    def _along(self, centres: Array, way: int, side: int, sine: float = 0.0) -> list[Probe]:
+        """Probes with the direction or against it, as far as the domain goes."""
+        direction = way * self._direction
+        room = np.maximum((self._top if way > 0 else -self._floor) - centres @ direction, 0)
+        probes = []
+        for length in self._strides(self._top - self._floor):
+            lengths, slopes = np.minimum(length, room), np.outer(room < length, -direction)
+            turn = np.eye(len(direction)) + direction[:, None] * slopes[:, None]
+            points = centres + np.outer(lengths, direction)
+            probes.append(Probe(points, turn, side, sine * lengths, sine * slopes))
+        return probes
+
+
+class Extrusion(Directed):
+    name, fault = "extrude", "changes its cross-section"
+
+    def grown(self, x: Array) -> Array:
+        return np.maximum(self._most(x, 1), self._most(x, -1))
+
+    def shrunk(self, x: Array) -> Array:
+        return -self.grown(-x)
+
+    def probes(self, centres: Array) -> list[list[Probe]]:
+        """Shifts that wrap round at the ends. One section for all could grow fins to suit them."""
+        direction, length = self._direction, self._top - self._floor
+        heights, strides = centres @ direction - self._floor, self._strides(length / 2)
+        shifts = [(heights + t) % length - heights for t in strides * length / 2 / strides[-1]]
+        return [
+            [Probe(centres + np.outer(t, direction), np.eye(len(direction)), 0) for t in shifts]
+        ]
+
+    def lean(self, normals: Array) -> tuple[Array, Array]:
+        return LEAN * normals @ self._direction, LEAN * self._direction
+
+    def contradiction(self) -> str:
+        depth, margin = self._layers.depth, 0.5 * self._nodes.h
+        missing = (depth < -margin) & (depth.max(axis=0) > margin)
+        if not missing.any():
+            return ""
+        return (
+            "the domain's own cross-section changes along that direction: it lacks the point "
+            f"{in_words(self._layers.points[missing.argmax()])}. Mesh a prism, and leave what is "
+            "to be cut from it out of the design"
+        )
+
+    def _on_layers(self, x: Array) -> tuple[Array, Pull]:
+        inside = self._layers.inside[..., None]
+        shares = inside / np.maximum(inside.sum(axis=0), 1)
+        mean = np.broadcast_to((shares * x).sum(axis=0), x.shape)
+        return mean, lambda derivative: shares[..., None] * derivative.sum(axis=0)
+
+
+class Draw(Directed):
+    """Along the direction no material follows void. The domain's own holes do not count as void."""
+
+    name, fault = "draw", "is undercut"
+
+    def grown(self, x: Array) -> Array:
+        return self._most(x, 1)
+
+    def shrunk(self, x: Array) -> Array:
+        return -self._most(-x, -1)
+
+    def probes(self, centres: Array) -> list[list[Probe]]:
+        return [self._along(centres, 1, -1)]
+
+    def lean(self, normals: Array) -> tuple[Array, Array]:
+        return np.maximum(normals @ self._direction + DRAFT, 0), self._direction
+
+    def _on_layers(self, x: Array) -> tuple[Array, Pull]:
+        """Half way between filling each undercut and taking away what lies behind it."""
+        filled, pull_filled = _shadowed(x, 1)
+        cut, pull_cut = supported(np.where(self._layers.inside[..., None], x, 1.0))
+        return (filled + cut) / 2, lambda slopes: (pull_filled(slopes) + pull_cut(slopes)) / 2
+
+
+class TwoWayDraw(Directed):
+    """All void is open to one half of the mould or to the other."""
+
+    name, fault = "draw", "is undercut"
+
+    def grown(self, x: Array) -> Array:
+        return np.minimum(self._most(x, 1), self._most(x, -1))
+
+    def shrunk(self, x: Array) -> Array:
+        return x
+
+    def probes(self, centres: Array) -> list[list[Probe]]:
+        return [self._along(centres, way, -1) for way in (1, -1)]
+
+    def _on_layers(self, x: Array) -> tuple[Array, Pull]:
+        """It fills what lies in the shadow of material from both sides."""
+        (one, pull_one), (other, pull_other) = _shadowed(x, 1), _shadowed(x, -1)
+        share = scipy.special.expit((other - one) / TIE)[..., None]
+        return np.minimum(
+            one, other
+        ), lambda slopes: pull_one(share * slopes) + pull_other((1 - share) * slopes)
+
+
+class Overhang(Directed):
+    """All material has material in a cone below it, down to the domain's lowest plane."""
+
+    name, fault = "overhang", "has nothing under it"
+
+    def __init__(self, direction: Array, nodes: Nodes, degrees: float) -> None:
+        super().__init__(direction, nodes)
+        self._angle = math.radians(degrees)
+
+    def grown(self, x: Array) -> Array:
+        return x
+
+    def shrunk(self, x: Array) -> Array:
+        return self._layers.at_the_nodes(self._on_layers(self._layers.sampled(x, x.min()))[0])
+
+    def probes(self, centres: Array) -> list[list[Probe]]:
+        """A ball that fills the cone's width must hold some material."""
+        return [self._along(centres, -1, 1, math.sin(self._angle))]
+
+    def lean(self, normals: Array) -> tuple[Array, Array]:
+        return np.maximum(normals @ self._direction - math.sin(self._angle), 0), self._direction
+
+    def roofs(self, facets: Facets) -> Mask:
+        """A hole must end in a point, which no disc reaches."""
+        return facets.normals @ self._direction > ROOF * math.sin(self._angle)
+
+    def bare_walls(self, walls: Facets) -> Facets:
+        aloft = walls.centres @ self._direction > self._floor + 0.5 * self._nodes.h
+        return walls[aloft & (walls.normals @ self._direction > math.sin(self._angle) + 0.05)]
+
+    def _on_layers(self, x: Array) -> tuple[Array, Pull]:
+        rise, *across = self._layers.spacing
+        return supported(x, math.tan(self._angle) * rise / max(across, default=np.inf))
+
+
+def _shadowed(x: Array, way: int) -> tuple[Array, Pull]:
+    """The largest value from each layer on, with the layers' order or against it."""
+    void, pull = supported(-x[::-way])
+    return -void[::-way], lambda derivative: pull(derivative[::-way])[::-way]

@@ -1,0 +1,106 @@
+"""Holding the built part to its limits, and not only the design with its grey rim.
+
+When the shape is at rest, each limit is measured with sharp materials. The optimiser's own limit
+is moved by what the rim makes of it, and the shape stage goes on. That takes few steps, since it
+keeps its multipliers and all that it has learnt of the curvature.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..algebra.parallel import Array
+from ..records import Status
+from ..result import Result
+from ..run.driver import Run
+from ..run.sequence import Sequence
+from .verification import Verification
+
+#: The shares of a limit by which the built part may break it, and that call for a correction.
+BROKEN, OFF = 0.01, 0.007
+#: The corrections that may loosen a limit, and the most in all. Each mesh that fits a shape gives
+#: a slightly different stress, so the last ones only tighten, and aim below the limit.
+TWO_SIDED, MOST = 4, 7
+#: The most that a built value and the optimiser's are taken to differ by, as a factor.
+FACTOR = 3.0
+#: After a correction by more than this share, the limits' penalties begin low again.
+LARGE = 0.03
+
+
+class BuiltLimits:
+    """The corrections of one run. The optimiser's weights remember them, also in a checkpoint."""
+
+    def __init__(self, run: Run, verification: Verification) -> None:
+        self._run, self._verification = run, verification
+        self._constraints = run.setup.problem.nonlinear
+        self._judged: Array | None = None
+
+    def are_due(self, stages: Sequence) -> bool:
+        """At the shape's first rest, and at those at which it has landed on its limits."""
+        lagrangian, shape = stages.merit.lagrangian, stages.shape
+        if not (self._constraints and shape and shape.state.at_rest):
+            return False
+        made = lagrangian.weights.corrections
+        landed = not (made and lagrangian.can_tighten(shape.state.point))
+        return landed and made < MOST and shape.state.phi is not self._judged
+
+    def correct(self) -> None:
+        run, stages = self._run, self._run.stages
+        point, lagrangian = stages.unrounded, stages.merit.lagrangian
+        assert stages.shape and point.limits
+        self._judged, weights = stages.shape.state.phi, lagrangian.weights
+        if (found := self._verification.values(run.so_far())) is None:
+            return
+        built, seen = self._of_the_limits(found[1:]), self._constraints.values(point.limits.excess)
+        misses, loosens = self._misses(built), weights.corrections < TWO_SIDED
+        unused = (lagrangian.multipliers(point) > 0) & (misses < -OFF) & loosens
+        if weights.corrections and not ((misses > OFF) | unused).any():
+            return
+
+        limits, signs = self._constraints.limits, self._constraints.signs
+        aim = limits - (0 if loosens else OFF) * signs * weights.sizes * ~self._constraints.equality
+        alike = (seen * built > 0) & (aim * built > 0)
+        ratio = np.clip(
+            np.divide(seen, built, out=np.ones_like(seen), where=alike), 1 / FACTOR, FACTOR
+        )
+        offsets = signs * (limits - np.where(alike, aim * ratio, aim + seen - built))
+        old = lagrangian.offsets
+        offsets = offsets if loosens else np.maximum(offsets, old)
+        lagrangian.weights = replace(weights, offsets=offsets, corrections=weights.corrections + 1)
+        large = (np.abs(offsets - old) > LARGE * weights.sizes).any()
+        stages.reopen(lagrangian.rescale(point) if large else lagrangian.reweighed(point))
+        listed = ", ".join(f"{value:.4g}" for value in built)
+        run.setup.progress.say(f"With sharp materials the limited values are {listed}: going on.")
+        run.store()
+
+    def judged(self, result: Result) -> Result:
+        """A verified result, which is infeasible if its built part breaks a limit."""
+        values, constraints = result.verified_constraint_values, self._constraints
+        if not (result.success and values and constraints):
+            return result
+        built = self._of_the_limits(np.array(values))
+        faults = [
+            f"constraint {constraints.numbers[k]} is {built[k]:.6g}, beyond its limit of "
+            f"{constraints.limits[k]:.6g}"
+            for k in np.flatnonzero(self._misses(built) > BROKEN)
+        ]
+        if not faults:
+            return result
+        message = f"with sharp materials {'; '.join(faults)}. Raise refinements, or loosen it."
+        return replace(result, status=Status.INFEASIBLE, message=message)
+
+    def _of_the_limits(self, values: Array) -> Array:
+        """Those of the nonlinear constraints, among all constraints' values."""
+        linear = np.full(len(self._run.setup.shapes.feasible.rhs), -1.0)
+        rows = np.array(
+            self._run.setup.problem.in_order(linear, 1.0 * np.arange(len(self._constraints)))
+        )
+        return values[np.argsort(rows)[len(linear) :]]
+
+    def _misses(self, built: Array) -> Array:
+        """By what share of its limit each is broken. Room to spare is negative."""
+        constraints, sizes = self._constraints, self._run.stages.merit.lagrangian.weights.sizes
+        excess = constraints.signs * (built - constraints.limits)
+        return np.where(constraints.equality, np.abs(excess), excess) / np.maximum(sizes, 1e-300)
