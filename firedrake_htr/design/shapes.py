@@ -62,6 +62,11 @@ class Shapes:
         self.rhs = feasible.rhs - ranks.add(rows @ feasible.lower - (rows * worse) @ solid)
         self.tolerance = 10 * feasible.around(feasible.lower).tolerance
 
+    def give_way(self, roofs: Roofs, bare: Mask) -> None:
+        """To the rules of a process: the least gap at `roofs`, and the shape at `bare` nodes."""
+        self.roofs, most = roofs, np.where(bare & ~self.fixed, -0.05 * self.field.sizes, np.inf)
+        self.phi_max = np.minimum(self.phi_max, most)
+
     def _covering(self, nodes: Mask) -> Array:
         """The least φ of a shape that holds these nodes, and cannot shave them by a steep φ."""
         beside = self.field.widened(nodes, 1)

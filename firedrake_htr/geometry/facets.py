@@ -192,7 +192,7 @@ def _walls(cells: Cells) -> Facets:
                 inwards / np.linalg.norm(inwards, axis=1, keepdims=True),
                 measures(face @ points),
                 numbers[:, 0] % cells.field.count,
-                0 * numbers,  # A wall does not move, and a band numbers its nodes anew.
+                numbers,
                 still,
                 still,
                 still[..., 0],

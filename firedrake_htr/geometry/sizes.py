@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,8 @@ class Boundary:
     ) -> None:
         self._cells, self._fixed, self._roofs = cells, fixed, roofs
         self._known: dict[int, Facets] = {}
+        # A wall does not move, and its nodes need not be among those of these cells.
+        self._walls = replace(domain.walls, numbers=0 * domain.walls.numbers)
         held = self._among(facets, fixed)
         self.domain, self.own = domain, facets[~held]
         self.free = self.own.of_all(cells.ranks)
@@ -60,7 +62,7 @@ class Boundary:
     def searches(self, side: int, radius: float) -> tuple[Search, Search]:
         """For the free and for the rigid facets, with normals that point to this side."""
         reach = 2 * radius + 2 * self._h
-        rigid = Facets.joined([self._held.turned(side), self.domain.walls])
+        rigid = Facets.joined([self._held.turned(side), self._walls])
         return Search(self.free.turned(side), self.domain, reach), Search(rigid, self.domain, reach)
 
     def size(self, side: int, kind: int) -> Size:

@@ -7,6 +7,7 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
+import scipy.ndimage
 import scipy.special
 
 from ..algebra.parallel import Array, Mask
@@ -23,6 +24,8 @@ ROOF = 0.3
 LEAN = 0.3
 #: The sine of the draft that a cast wall aims for. A ledge however small undercuts all behind it.
 DRAFT = 0.02
+#: How far below the floor a printed part is to reach, in cells.
+FOOTING = 0.5
 
 
 class Directed(Rule):
@@ -57,9 +60,13 @@ class Directed(Rule):
         return first * STRIDE ** np.arange(max(math.ceil(math.log(longest / first, STRIDE)), 1))
 
     def _along(self, centres: Array, way: int, side: int, sine: float = 0.0) -> list[Probe]:
-        """Probes with the direction or against it, as far as the domain goes."""
+        """Probes with the direction or against it, as far as the domain goes.
+
+        Those that look for material go a little further, so that a foot does not just hover.
+        """
         direction = way * self._direction
-        room = np.maximum((self._top if way > 0 else -self._floor) - centres @ direction, 0)
+        end = (self._top if way > 0 else -self._floor) + FOOTING * self._nodes.h * (side > 0)
+        room = np.maximum(end - centres @ direction, 0)
         probes = []
         for length in self._strides(self._top - self._floor):
             lengths, slopes = np.minimum(length, room), np.outer(room < length, -direction)
@@ -112,6 +119,7 @@ class Draw(Directed):
     """Along the direction no material follows void. The domain's own holes do not count as void."""
 
     name, fault = "draw", "is undercut"
+    tolerance = 0.002
 
     def grown(self, x: Array) -> Array:
         return self._most(x, 1)
@@ -181,8 +189,25 @@ class Overhang(Directed):
         """A hole must end in a point, which no disc reaches."""
         return facets.normals @ self._direction > ROOF * math.sin(self._angle)
 
+    def completed(self, phi: Array) -> Array:
+        """With a post under each place that begins in mid-air."""
+        layers, h = self._layers, self._nodes.h
+        solid = layers.sampled(phi, -h) > 0
+        beside = (1, *[3] * (solid.ndim - 2), 1)
+        starts = solid & ~scipy.ndimage.maximum_filter(np.roll(solid, 1, axis=0), beside)
+        starts[0] = False
+        posts = np.zeros_like(solid)
+        for k in range(len(solid) - 2, -1, -1):
+            posts[k] = (starts[k + 1] | posts[k + 1]) & ~solid[k]
+        posts = scipy.ndimage.maximum_filter(posts, (3, *beside[1:]))
+        found = layers.at_the_nodes(np.where(posts, h, -h))
+        return np.where(found > -h / 2, np.maximum(phi, found), phi)
+
+    def floor(self, points: Array) -> Mask:
+        return points @ self._direction < self._floor + 0.25 * self._nodes.h
+
     def bare_walls(self, walls: Facets) -> Facets:
-        aloft = walls.centres @ self._direction > self._floor + 0.5 * self._nodes.h
+        aloft = ~self.floor(walls.centres)
         return walls[aloft & (walls.normals @ self._direction > math.sin(self._angle) + 0.05)]
 
     def _on_layers(self, x: Array) -> tuple[Array, Pull]:

@@ -37,6 +37,8 @@ class Rule(ABC):
     #: The option that asks for it, and what a shape that breaks it does.
     name: str
     fault: str
+    #: The mean miss over the boundary, in cells, that is small enough.
+    tolerance = 0.02
 
     @abstractmethod
     def imposed(self, x: Array) -> tuple[Array, Pull]:
@@ -54,9 +56,17 @@ class Rule(ABC):
     def probes(self, centres: Array) -> list[list[Probe]]:
         """Alternatives, of which each facet must satisfy all the probes of one."""
 
+    def completed(self, phi: Array) -> Array:
+        """A level set with enough further material to keep the rule, even where none is forced."""
+        return self.grown(phi)
+
     def lean(self, normals: Array) -> tuple[Array, Array]:
         """How much too far each facet leans, as a sine, and its derivative in the normal."""
         return np.zeros(len(normals)), np.zeros(normals.shape[1])
+
+    def floor(self, points: Array) -> Mask | None:
+        """Which of these nodes every piece must have one of, if any."""
+        return None
 
     def bare_walls(self, walls: Facets) -> Facets:
         """Those of the domain's walls that no material may lie against."""

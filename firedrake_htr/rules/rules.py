@@ -55,16 +55,37 @@ class Rules:
 
         return self._own(x), pull_all
 
+    def allow(self, filling: Array) -> bool:
+        """Whether this filling keeps the rules, roughly."""
+        if not self:
+            return True
+        change = np.abs(self.imposed(filling)[0] - filling)
+        return not self._ranks.count((change > FORCED) & ~self._shapes.fixed)
+
+    def bare_nodes(self) -> Mask:
+        """Those on the walls that no material may lie against."""
+        shapes, numbers = self._shapes, [np.zeros(0, np.intp)]
+        for walls in (rule.bare_walls(shapes.domain.walls) for rule in self._all):
+            offsets = (
+                self.nodes.points[walls.numbers // shapes.field.count] - walls.centres[:, None]
+            )
+            heights = np.abs(offsets @ walls.normals[..., None])[..., 0]
+            numbers.append(walls.numbers[heights < 0.05 * shapes.field.h])
+        return np.isin(shapes.cells.owned_numbers, np.concatenate(numbers))
+
     def roofs(self, facets: Facets) -> Mask:
         """The facets at which a least gap gives way to a rule."""
         return np.any([np.zeros(len(facets), bool), *(r.roofs(facets) for r in self._all)], axis=0)
 
     def spread(self, phi: Array, side: int) -> Array:
-        """A level set with the material, or on the side −1 the void, that the rules force on it.
+        """A level set with the material, or on the side −1 the void, that the rules ask for.
 
         The maps blur, so only what they change by most of a cell is changed.
         """
-        new = self._own(_closed(self._all, self._whole(phi), side))
+        x = self._whole(phi)
+        for rule in self._all:
+            x = np.maximum(x, rule.completed(x)) if side > 0 else np.minimum(x, rule.shrunk(x))
+        new = self._own(x)
         return np.where(side * (new - phi) > 0.7 * self._shapes.field.sizes, new, phi)
 
     @cached_property

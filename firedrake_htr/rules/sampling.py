@@ -23,6 +23,8 @@ class Nodes:
         field, self.domain, self.h = shapes.field, shapes.domain, shapes.field.h
         own = shapes.cells.coordinates[:: field.count]
         self.points = np.concatenate(field.ranks.comm.allgather(own))
+        #: Of this rank's unknowns.
+        self.on_a_wall = field.boundary_nodes()
         self._walls = Search(self.domain.walls, self.domain, 2 * self.h)
 
     def at(self, targets: Array) -> scipy.sparse.csr_array:

@@ -42,7 +42,7 @@ def supported(x: Array, spread: float = 0.0) -> tuple[Array, Pull]:
         """
         soft, found = x[0], []
         for layer, count in zip(x[1:], widenings, strict=True):
-            spreads = []
+            spreads: list[Array] = []
             for _ in range(count):
                 soft = (near := _beside(soft)).max(axis=0)
                 weights = np.exp((near - soft) / TIE)

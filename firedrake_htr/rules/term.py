@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
 from ..geometry.cut import Cut
-from ..geometry.facets import Facets, Nearest, Search
+from ..geometry.facets import Facets, Nearest, Search, tree_of
+from ..geometry.pieces import Pieces
 from ..objective.squares import Residuals, Squares, dot
 from .rule import Probe, Rule
 from .rules import Rules
@@ -26,12 +28,12 @@ LEVER = 2.5
 
 @dataclass(frozen=True)
 class Miss:
-    """How far a shape is from keeping a rule: at its worst place, and on average, as lengths."""
+    """How far a shape is from keeping a rule: on average, and at its worst place, as lengths."""
 
     rule: Rule
+    mean: float
     worst: float
     place: list[float]
-    mean: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,74 +50,88 @@ class RuleTerm(Squares):
     shapes: Shapes
     rules: Rules
     weight: float
+    #: For shapes in a band, what `_against_the_walls` gave for the whole one.
+    walled: list[KDTree] | None = None
 
     def within(self, band: Shapes, nodes: Mask, cut: Cut) -> RuleTerm:
-        return replace(self, shapes=band)
+        return replace(self, shapes=band, walled=self._against_the_walls(cut))
 
     def misses(self, cut: Cut) -> list[Miss]:
         """One for each rule that was asked for."""
-        ranks, found = cut.cells.ranks, []
+        if not self.rules:
+            return []
+        ranks, found, (own, search) = cut.cells.ranks, [], self._facets(cut)
         for rule in self.rules.asked:
-            sums = np.zeros(2)
-            places: list[tuple[float, list[float]]] = [(0.0, [])]
-            for own, _, probed in self._probed(cut, [rule]):
-                each = np.max([np.abs(one.misses) for one in probed], axis=0)
-                sums += each @ own.areas, own.areas.sum()
-                places += [(float(each[k]), own.centres[k].tolist()) for k in each.argsort()[-1:]]
-            worst, place = max(ranks.comm.allgather(max(places)))
-            total, area = ranks.add(sums)
-            found.append(Miss(rule, worst, place, total / (area or 1)))
+            each = np.max(
+                [np.abs(one.misses) for one in self._probed(rule, cut, own, search)], axis=0
+            )
+            places = [(float(each[k]), own.centres[k].tolist()) for k in each.argsort()[-1:]]
+            worst: Any = max([*places, *self._loose_pieces(cut, rule)], default=(0.0, []))
+            mean = ranks.dot(each, own.areas) / (ranks.sum(own.areas) or 1)
+            found.append(Miss(rule, mean, *max(ranks.comm.allgather(worst))))
         return found
 
     def residuals(self, cut: Cut) -> list[Residuals]:
-        furthest, dim = FURTHEST * cut.cells.field.h, cut.cells.field.dim
-        own, lever = self._movable(Facets.of(cut)), LEVER * cut.cells.field.h
+        (own, search), field, found = self._facets(cut), cut.cells.field, []
+        for rule in self.rules.asked:
+            found.append(_leans(own, rule, LEVER * field.h))
+            for one in self._probed(rule, cut, own, search):
+                found.append(_residuals(own, search.facets, one, FURTHEST * field.h, field.dim))
+        return found
+
+    def _facets(self, cut: Cut) -> tuple[Facets, Search]:
+        """This rank's facets that the rules bind, and a search on those of all ranks."""
+        cells, domain, facets = cut.cells, self.shapes.domain, Facets.of(cut)
+        whole = facets.of_all(cells.ranks)
+        whole = replace(whole, areas=whole.areas * _widening(domain.dim))
+        # Between a fixed solid and a fixed void, the boundary is as rough as the mesh.
+        fixed = cells.numbers[cells.local(self.shapes.fixed) > 0]
+        own = facets[~np.isin(facets.numbers, fixed).all(axis=1)]
+        return own, Search(whole, domain, domain.diameter)
+
+    def _probed(self, rule: Rule, cut: Cut, own: Facets, search: Search) -> list[_Probed]:
+        """What each probe finds. Of a facet's alternatives, only the best has misses."""
+        options = [
+            [self._result(cut, own, probe, search) for probe in alternative]
+            for alternative in rule.probes(own.centres)
+        ]
+        misses = np.array([[one.misses for one in each] for each in options])
+        best = (misses**2).sum(axis=1).argmin(axis=0)
         return [
-            *(_leans(own, rule, lever) for rule in self.rules.asked),
-            *(
-                _residuals(own, others, one, furthest, dim)
-                for own, others, probed in self._probed(cut, self.rules.asked)
-                for one in probed
-            ),
+            replace(one, misses=one.misses * (best == k))
+            for k, each in enumerate(options)
+            for one in each
         ]
 
-    def _movable(self, facets: Facets) -> Facets:
-        """Between a fixed solid and a fixed void, the boundary is as rough as the mesh."""
-        cells = self.shapes.cells
-        fixed = cells.numbers[cells.local(self.shapes.fixed) > 0]
-        return facets[~np.isin(facets.numbers, fixed).all(axis=1)]
+    def _loose_pieces(self, cut: Cut, rule: Rule) -> list[tuple[float, list[float]]]:
+        """The largest miss, at a node of any piece that must stand on the floor and does not."""
+        x = cut.cells.coordinates
+        if (floor := rule.floor(x)) is None:
+            return []
+        pieces = Pieces(cut)
+        loose = np.isin(pieces.numbers, np.flatnonzero(pieces.sums(floor) == 0))
+        return [(FURTHEST * cut.cells.field.h, place) for place in x[loose][:1].tolist()]
 
-    def _probed(
-        self, cut: Cut, rules: list[Rule]
-    ) -> Iterator[tuple[Facets, Facets, list[_Probed]]]:
-        """Some of this rank's facets, those of all ranks, and what the former's probes found."""
-        shapes, facets = self.shapes, Facets.of(cut)
-        domain, ranks = shapes.domain, shapes.field.ranks
-        whole = facets.of_all(ranks)
-        whole = replace(whole, areas=whole.areas * (COVER**2 if domain.dim == 3 else 1))
-        search = Search(whole, domain, domain.diameter)
-        own = self._movable(facets)
-        for rule in rules:
-            options = [
-                [self._result(own, probe, search) for probe in alternative]
-                for alternative in rule.probes(own.centres)
-            ]
-            best = np.argmin([sum(one.misses**2 for one in each) for each in options], axis=0)
-            chosen = [
-                replace(one, misses=one.misses * (best == k))
-                for k, each in enumerate(options)
-                for one in each
-            ]
-            yield own, search.facets, chosen
-            if ranks.root and len(walls := rule.bare_walls(domain.walls)):
-                probe = Probe(walls.centres, np.eye(domain.dim), -1)
-                yield walls, search.facets, [self._result(walls, probe, search)]
+    def _against_the_walls(self, cut: Cut) -> list[KDTree]:
+        """For each field, the nodes of the domain's boundary that are well inside its shape."""
+        if self.walled is not None:
+            return self.walled
+        field, x = cut.cells.field, cut.cells.coordinates
+        covered = (self.rules.nodes.on_a_wall & (cut.phi > 0.5 * field.sizes)).reshape(
+            -1, field.count
+        )
+        parts = (field.ranks.comm.allgather(x[:: field.count][own]) for own in covered.T)
+        return [tree_of(np.concatenate(each)) for each in parts]
 
-    def _result(self, own: Facets, probe: Probe, search: Search) -> _Probed:
+    def _result(self, cut: Cut, own: Facets, probe: Probe, search: Search) -> _Probed:
         h, found = self.shapes.field.h, search.nearest(probe.points, own.kinds)
         misses = np.where(np.isfinite(found.distance), found.distance, 0.0)
         if probe.side:
             misses = np.maximum(-probe.side * misses - probe.allowance, 0)
+        if probe.side > 0:  # Material that lies against a wall has no facets.
+            for kind, tree in enumerate(self._against_the_walls(cut)):
+                off = np.flatnonzero((misses > 0) & (own.kinds == kind))
+                misses[off[tree.query(probe.points[off])[0] < np.take(probe.allowance, off)]] = 0
         if probe.side < 0:
             # The facets do not tell the side of a point that is outside the domain, or that has a
             # wall between itself and them.
@@ -145,7 +161,7 @@ def _residuals(own: Facets, others: Facets, one: _Probed, furthest: float, dim: 
     own, other, normal = own[off], others[found.index[off]], normal[off]
     aside = found.point[off] - other.centres
     tilt = dot(normal, other.normals)[:, None] * aside
-    widening = dot(normal, aside) * (COVER**2 if dim == 3 else 1) / other.areas / max(dim - 1, 1)
+    widening = dot(normal, aside) * _widening(dim) / other.areas / max(dim - 1, 1)
     of_other = (
         dot(other.d_normals, tilt[:, None])
         - dot(other.d_centres, normal[:, None])
@@ -159,3 +175,7 @@ def _residuals(own: Facets, others: Facets, one: _Probed, furthest: float, dim: 
         (root * (np.abs(misses) < furthest))[:, None] * slopes,
         np.hstack([own.d_areas / own.areas[:, None], 0 * other.d_areas]),
     )
+
+
+def _widening(dim: int) -> float:
+    return COVER**2 if dim == 3 else 1.0

@@ -25,6 +25,7 @@ from ..stages.homotopy.filtered import FilteredHomotopy
 from ..stages.homotopy.quasi_newton import QuasiNewtonHomotopy
 from ..stages.homotopy.stage import Homotopy, HomotopyState
 from ..stages.log import Log
+from ..stages.shape.broken_rules import mend_broken_rules
 from ..stages.shape.false_joints import mend_false_joints
 from ..stages.shape.first_shape import first_shape, is_mixture
 from ..stages.shape.moves import try_a_move
@@ -90,7 +91,11 @@ class Sequence:
             return self._begin_shape(cut) if cut else self.homotopy.iterate()
         if not self.shape.state.at_rest:
             return self.shape.iterate()
-        change = try_a_move(self.shape) or mend_false_joints(self.shape, self.blank)
+        change = (
+            mend_broken_rules(self.shape)
+            or try_a_move(self.shape)
+            or mend_false_joints(self.shape, self.blank)
+        )
         return change or self._round(self.shape)
 
     @property

@@ -70,7 +70,7 @@ class Setup:
         self.options = given.resolved(field.volume, field.dim, field.h / 4)
         refuse_impossible_sizes(given, self.shapes, field.h / 2**refinements)
         self.rules = Rules(given, self.shapes)
-        self.shapes.roofs = self.rules.roofs
+        self.shapes.give_way(self.rules.roofs, self.rules.bare_nodes())
 
         wanted = control_map.unknowns(checked.start[: checked.controls.binary])
         self.start = start = team.agree(feasible.nearest(wanted))

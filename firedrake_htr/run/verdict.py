@@ -29,9 +29,12 @@ def findings_of(
 ) -> Findings:
     """Make the last solves that a verdict needs."""
     with_a_shape = stages.finished and stages.shape
+    blank = stages.blank.alternatives(stages.unrounded.w) if with_a_shape else {}
+    feasible, allow = stages.shapes.feasible, stages.work.rules.allow
+    designs = {"empty": feasible.lower, "full": feasible.upper}
     return Findings(
         stuck=stages.finished and _is_stuck(stages),
-        blank=stages.blank.alternatives(stages.unrounded.w) if with_a_shape else {},
+        blank={name: j for name, j in blank.items() if allow(feasible.filling(designs[name]))},
         saturations=saturations,
         gamma_is_default=given.gamma is None and not given.path,
         changes=changes,

@@ -94,9 +94,8 @@ class BuiltLimits:
     def _of_the_limits(self, values: Array) -> Array:
         """Those of the nonlinear constraints, among all constraints' values."""
         linear = np.full(len(self._run.setup.shapes.feasible.rhs), -1.0)
-        rows = np.array(
-            self._run.setup.problem.in_order(linear, 1.0 * np.arange(len(self._constraints)))
-        )
+        nonlinear = np.arange(len(self._constraints), dtype=float)
+        rows = self._run.setup.problem.in_order(linear, nonlinear)
         return values[np.argsort(rows)[len(linear) :]]
 
     def _misses(self, built: Array) -> Array:

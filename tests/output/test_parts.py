@@ -152,6 +152,23 @@ def test_a_gds_has_its_unit_and_an_island_in_a_hole(unit, folder):
     assert gdstk.inside(points, cell.polygons) == (True, False, True, False)
 
 
+@pytest.mark.parametrize(
+    ("kind", "unit", "name", "factor"),
+    [
+        ("tetrahedra", None, "millimeter", 1),
+        ("triangles", 0.0254, "inch", 1),
+        ("triangles", 1e-9, "millimeter", 1e-6),
+    ],
+)
+def test_a_3mf_is_a_closed_solid_with_its_unit(kind, unit, name, factor, tmp_path):
+    shape = shape_on(kind)
+    shape.write(tmp_path / "part.3mf", thickness=1 if kind == "triangles" else None, unit=unit)
+    scene = trimesh.load(tmp_path / "part.3mf", process=False)
+    (part,) = scene.geometry.values()
+    assert part.units == name and part.is_watertight and part.is_winding_consistent
+    assert part.volume / factor**3 == pytest.approx(shape.volume, rel=5e-3)
+
+
 def test_a_gds_refuses_a_unit_that_it_cannot_hold(tmp_path):
     shape = shape_on("triangles")
     for name, unit, message in (

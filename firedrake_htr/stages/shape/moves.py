@@ -7,7 +7,6 @@ holds a worse shape than it had. The search keeps no state: the log tells which 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from ...geometry.cut import Cut
 from ...objective.lbfgs import LBFGS
 from ...records import Iteration
 from ..stiffness import memory
-from . import least_sizes, process_rules
+from . import least_sizes
 from .candidates import Candidates
 from .stage import LONGEST, ShapeStage
 
@@ -40,7 +39,7 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
     goal, scalars, better = before - stage.negligible(), control_map.scalars, False
     try:
         trial = _settled(stage, cut, goal)
-        better = trial is not None and trial.objective < goal
+        better = trial is not None and trial.objective < goal and not trial.broken_rules()
     finally:
         control_map.scalars = control_map.scalars if better else scalars
     if not trial:
@@ -82,20 +81,9 @@ def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
         term = least_sizes.size_term(shapes, {side: size}, stage.state.weight)
         penalties[side] = term.at_nodes(stage.cut)
     candidates = Candidates(shapes, work.rules, stage.cut, force, stage.price, rise, penalties)
-    found = next(itertools.islice(itertools.chain(_mended(stage), candidates), refused, None), None)
+    found = next(itertools.islice(candidates, refused, None), None)
     phi = work.agree(found and found.phi)
     return None if phi is None else shapes.cut(phi)
-
-
-def _mended(stage: ShapeStage) -> Iterator[Cut]:
-    """Where the steps cannot keep a rule: the shape without what breaks it, or filled up."""
-    shapes, rules, cut = stage.shapes, stage.work.rules, stage.cut
-    if rules and process_rules.broken(stage.rule_term.misses(cut), 0.5 * stage.field.h):
-        for side in (-1, 1):
-            phi = rules.spread(cut.phi, side)
-            if shapes.field.ranks.count((phi > 0) != (cut.phi > 0)):
-                new = shapes.redistanced(shapes.cut(phi))
-                yield from filter(None, [shapes.feasible_near(new, shapes.binding(cut))])
 
 
 def _settled(stage: ShapeStage, cut: Cut, goal: float) -> ShapeStage | None:

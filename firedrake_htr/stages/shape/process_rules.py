@@ -12,8 +12,8 @@ from ...rules.term import Miss
 FIRST_WEIGHT = 10.0
 #: The factor of each rise, and the most rises.
 GROWTH, RISES = 3.0, 3
-#: The misses, in cells, that are small enough: at the worst place, and on average.
-WORST, MEAN = 0.3, 0.02
+#: The miss at the worst place, in cells, that is small enough. Each rule has one for the mean.
+WORST = 0.3
 #: A rule is broken where it is missed by this many cells.
 BROKEN = 0.75
 #: The least width, in cells, under an overhang. A support that carries no load would else thin
@@ -27,7 +27,7 @@ def first_weight(pressure: float, price: float, h: float) -> float:
 
 
 def are_missed(misses: list[Miss], h: float) -> bool:
-    return any(miss.worst > WORST * h or miss.mean > MEAN * h for miss in misses)
+    return any(miss.worst > WORST * h or miss.mean > miss.rule.tolerance * h for miss in misses)
 
 
 def broken(misses: list[Miss], h: float) -> list[Miss]:

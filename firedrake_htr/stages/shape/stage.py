@@ -15,7 +15,7 @@ from ...objective.scalar_fit import EXACT, ROUGH, ScalarFit
 from ...objective.terms import Perimeter, Sum, Term
 from ...options import SIZES
 from ...records import Iteration
-from ...rules.term import RuleTerm
+from ...rules.term import Miss, RuleTerm
 from ..acceptance import try_step
 from ..stage import Stage, Workspace
 from ..stiffness import stiffness
@@ -48,6 +48,8 @@ class ShapeState:
     #: The weight and the rises for the rules of a process.
     rule_weight: float = 0.0
     rule_rises: int = 0
+    #: How often a shape that broke one has been mended.
+    rule_mendings: int = 0
     #: How often false joints have been mended, and the place of one that is left.
     mendings: int = 0
     false_joint: list[float] = field(default_factory=list)
@@ -109,6 +111,9 @@ class ShapeStage(Stage):
     def misses_a_size(self) -> bool:
         sizes, rises = self.sizes, self.state.rises
         return bool(sizes) and least_sizes.misses_a_size(self.shapes, sizes, self.cut, rises)
+
+    def broken_rules(self) -> list[Miss]:
+        return process_rules.broken(self.rule_term.misses(self.cut), self.field.h)
 
     def wake(self, radius: float = FIRST) -> None:
         """Go on, since the objective or the mesh has changed."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import firedrake
+import numpy as np
 import ufl
 from firedrake import Function, TestFunction, TrialFunction
 from pyadjoint import AdjFloat
@@ -114,4 +115,4 @@ def _weighted_sum(parts: list[tuple[float, Any]]) -> Any:
     weight, first = parts[0]
     if isinstance(first, float) or (len(parts) == 1 and weight == 1):
         return first
-    return filled(first, sum(weight * flat(part) for weight, part in parts))
+    return filled(first, np.sum([weight * flat(part) for weight, part in parts], axis=0))
