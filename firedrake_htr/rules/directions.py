@@ -11,7 +11,8 @@ import scipy.ndimage
 import scipy.special
 
 from ..algebra.parallel import Array, Mask
-from ..geometry.facets import Facets
+from ..geometry.cut import Cut
+from ..geometry.facets import Facets, tree_of
 from .rule import Probe, Pull, Rule, in_words
 from .sampling import Layers, Nodes
 from .sweep import TIE, supported
@@ -26,6 +27,8 @@ LEAN = 0.3
 DRAFT = 0.02
 #: How far below the floor a printed part is to reach, in cells.
 FOOTING = 0.5
+#: The cells around a tip within which something lower must be.
+TIP = 2.0
 
 
 class Directed(Rule):
@@ -203,11 +206,36 @@ class Overhang(Directed):
         found = layers.at_the_nodes(np.where(posts, h, -h))
         return np.where(found > -h / 2, np.maximum(phi, found), phi)
 
-    def floor(self, points: Array) -> Mask:
-        return points @ self._direction < self._floor + 0.25 * self._nodes.h
+    def flaws(self, cut: Cut) -> list[list[float]]:
+        """The tips that begin in mid-air: the shape has nothing lower near them.
+
+        Their sides may keep the angle, and the probes may take a wall nearby for their support.
+        """
+        cells, up, field, found = cut.cells, self._direction, cut.cells.field, []
+        heights = cut.facets @ up
+        lowest = cut.facets[np.arange(len(heights)), heights.argmin(axis=1)]
+        kinds, reach = cells.numbers[cut.nodes[:, 0]] % field.count, TIP * field.h
+        roofs = (cut.gradient @ up > 0) & (lowest @ up > self._floor + 0.02 * field.h)
+        roofs &= cells.local(field.sizes)[cut.nodes].max(axis=1) < 1.5 * field.h
+        walled = self._nodes.on_a_wall & (cut.phi > 0)
+        for kind in range(field.count):
+            inside = cells.coordinates[walled & (cells.owned_numbers % field.count == kind)]
+            own = np.concatenate([lowest[kinds == kind], inside])
+            others = self._nodes.domain.images(
+                np.concatenate(cells.ranks.comm.allgather(own)), reach
+            )[0]
+            tips = lowest[roofs & (kinds == kind)]
+            pairs = tree_of(tips).sparse_distance_matrix(
+                tree_of(others), reach, output_type="ndarray"
+            )
+            below = others[pairs["j"]] @ up
+            lower = tips[pairs["i"]] @ up - below > 0.2 * reach * math.cos(self._angle)
+            held = pairs["i"][lower | (below <= self._floor + 0.02 * field.h)]
+            found += np.delete(tips, held, axis=0).tolist()
+        return found
 
     def bare_walls(self, walls: Facets) -> Facets:
-        aloft = ~self.floor(walls.centres)
+        aloft = walls.centres @ self._direction > self._floor + 0.25 * self._nodes.h
         return walls[aloft & (walls.normals @ self._direction > math.sin(self._angle) + 0.05)]
 
     def _on_layers(self, x: Array) -> tuple[Array, Pull]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.parallel import Array, Mask
+from ..geometry.cut import Cut
 from ..geometry.facets import Facets
 
 #: The chain rule of a map. Its arrays have one more axis than the map's, for several derivatives.
@@ -64,9 +65,9 @@ class Rule(ABC):
         """How much too far each facet leans, as a sine, and its derivative in the normal."""
         return np.zeros(len(normals)), np.zeros(normals.shape[1])
 
-    def floor(self, points: Array) -> Mask | None:
-        """Which of these nodes every piece must have one of, if any."""
-        return None
+    def flaws(self, cut: Cut) -> list[list[float]]:
+        """This rank's places at which the shape breaks the rule in a way that no probe shows."""
+        return []
 
     def bare_walls(self, walls: Facets) -> Facets:
         """Those of the domain's walls that no material may lie against."""

@@ -80,13 +80,13 @@ class Rules:
     def spread(self, phi: Array, side: int) -> Array:
         """A level set with the material, or on the side −1 the void, that the rules ask for.
 
-        The maps blur, so only what they change by most of a cell is changed.
+        The maps blur, so only what they change by most of a cell is changed, and by a bit more.
         """
         x = self._whole(phi)
         for rule in self._all:
             x = np.maximum(x, rule.completed(x)) if side > 0 else np.minimum(x, rule.shrunk(x))
-        new = self._own(x)
-        return np.where(side * (new - phi) > 0.7 * self._shapes.field.sizes, new, phi)
+        new, sizes = self._own(x), self._shapes.field.sizes
+        return np.where(side * (new - phi) > 0.7 * sizes, new + 0.3 * side * sizes, phi)
 
     @cached_property
     def _forced(self) -> tuple[Array, Array]:
@@ -96,8 +96,9 @@ class Rules:
 
     def _closed_bounds(self, rules: list[Rule]) -> tuple[Array, Array]:
         feasible = self._shapes.feasible
-        low, high = (self._whole(feasible.filling(w)) for w in (feasible.lower, feasible.upper))
-        return _closed(rules, low, 1), _closed(rules, high, -1)
+        low, high = (feasible.filling(w) for w in (feasible.lower, feasible.upper))
+        high = high * ~self.bare_nodes()
+        return _closed(rules, self._whole(low), 1), _closed(rules, self._whole(high), -1)
 
     def _refuse_contradictions(self) -> None:
         for rule in self.asked:

@@ -12,7 +12,6 @@ from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
 from ..geometry.cut import Cut
 from ..geometry.facets import Facets, Nearest, Search, tree_of
-from ..geometry.pieces import Pieces
 from ..objective.squares import Residuals, Squares, dot
 from .rule import Probe, Rule
 from .rules import Rules
@@ -40,6 +39,7 @@ class Miss:
 class _Probed:
     probe: Probe
     found: Nearest
+    on_a_facet: Mask
     misses: Array
 
 
@@ -66,7 +66,8 @@ class RuleTerm(Squares):
                 [np.abs(one.misses) for one in self._probed(rule, cut, own, search)], axis=0
             )
             places = [(float(each[k]), own.centres[k].tolist()) for k in each.argsort()[-1:]]
-            worst: Any = max([*places, *self._loose_pieces(cut, rule)], default=(0.0, []))
+            places += [(FURTHEST * cut.cells.field.h, place) for place in rule.flaws(cut)]
+            worst: Any = max(places, default=(0.0, []))
             mean = ranks.dot(each, own.areas) / (ranks.sum(own.areas) or 1)
             found.append(Miss(rule, mean, *max(ranks.comm.allgather(worst))))
         return found
@@ -103,15 +104,6 @@ class RuleTerm(Squares):
             for one in each
         ]
 
-    def _loose_pieces(self, cut: Cut, rule: Rule) -> list[tuple[float, list[float]]]:
-        """The largest miss, at a node of any piece that must stand on the floor and does not."""
-        x = cut.cells.coordinates
-        if (floor := rule.floor(x)) is None:
-            return []
-        pieces = Pieces(cut)
-        loose = np.isin(pieces.numbers, np.flatnonzero(pieces.sums(floor) == 0))
-        return [(FURTHEST * cut.cells.field.h, place) for place in x[loose][:1].tolist()]
-
     def _against_the_walls(self, cut: Cut) -> list[KDTree]:
         """For each field, the nodes of the domain's boundary that are well inside its shape."""
         if self.walled is not None:
@@ -125,20 +117,24 @@ class RuleTerm(Squares):
 
     def _result(self, cut: Cut, own: Facets, probe: Probe, search: Search) -> _Probed:
         h, found = self.shapes.field.h, search.nearest(probe.points, own.kinds)
-        misses = np.where(np.isfinite(found.distance), found.distance, 0.0)
-        if probe.side:
-            misses = np.maximum(-probe.side * misses - probe.allowance, 0)
-        if probe.side > 0:  # Material that lies against a wall has no facets.
-            for kind, tree in enumerate(self._against_the_walls(cut)):
-                off = np.flatnonzero((misses > 0) & (own.kinds == kind))
-                misses[off[tree.query(probe.points[off])[0] < np.take(probe.allowance, off)]] = 0
+        depths = np.where(np.isfinite(found.distance), found.distance, 0.0)
+        on_a_facet = np.ones(len(own), bool)
+        # Material that lies against a wall has no facets.
+        for kind, tree in enumerate(self._against_the_walls(cut)) if probe.side > 0 else ():
+            off = np.flatnonzero((-depths > probe.allowance) & (own.kinds == kind))
+            distances, nodes = tree.query(probe.points[off])
+            off, distances, nodes = (x[distances < -depths[off]] for x in (off, distances, nodes))
+            depths[off], on_a_facet[off] = -distances, False
+            chords = tree.data[nodes] - probe.points[off]
+            found.direction[off] = chords / np.maximum(distances, 1e-9 * h)[:, None]
+        misses = np.maximum(-probe.side * depths - probe.allowance, 0) if probe.side else depths
         if probe.side < 0:
             # The facets do not tell the side of a point that is outside the domain, or that has a
             # wall between itself and them.
             off = np.flatnonzero(misses > 0)
             room = self.rules.nodes.depth(probe.points[off])
             misses[off[room < np.where(misses[off] > h, misses[off], -0.01 * h)]] = 0
-        return _Probed(probe, found, np.clip(misses, -FURTHEST * h, FURTHEST * h))
+        return _Probed(probe, found, on_a_facet, np.clip(misses, -FURTHEST * h, FURTHEST * h))
 
 
 def _leans(own: Facets, rule: Rule, lever: float) -> Residuals:
@@ -162,7 +158,7 @@ def _residuals(own: Facets, others: Facets, one: _Probed, furthest: float, dim: 
     aside = found.point[off] - other.centres
     tilt = dot(normal, other.normals)[:, None] * aside
     widening = dot(normal, aside) * _widening(dim) / other.areas / max(dim - 1, 1)
-    of_other = (
+    of_other = one.on_a_facet[off, None] * (
         dot(other.d_normals, tilt[:, None])
         - dot(other.d_centres, normal[:, None])
         - widening[:, None] * other.d_areas

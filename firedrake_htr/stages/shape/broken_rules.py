@@ -9,7 +9,7 @@ from ...records import Iteration
 from .stage import ShapeStage
 
 #: The tries in turn: +1 adds the material that the rules ask for, and −1 removes what they forbid.
-MENDINGS = (1, -1, 1)
+MENDINGS = (1, -1, -1, 1)
 
 
 def mend_broken_rules(stage: ShapeStage) -> Iteration | None:
