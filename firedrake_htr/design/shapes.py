@@ -67,6 +67,12 @@ class Shapes:
         self.roofs, most = roofs, np.where(bare & ~self.fixed, -0.05 * self.field.sizes, np.inf)
         self.phi_max = np.minimum(self.phi_max, most)
 
+    def holding(self, nodes: Mask) -> Shapes:
+        """Those of the shapes that have these nodes."""
+        shapes, least = copy.copy(self), np.minimum(NECK * self.field.sizes, self.phi_max)
+        shapes.phi_min = np.where(nodes, np.maximum(self.phi_min, least), self.phi_min)
+        return shapes
+
     def _covering(self, nodes: Mask) -> Array:
         """The least φ of a shape that holds these nodes, and cannot shave them by a steep φ."""
         beside = self.field.widened(nodes, 1)

@@ -173,7 +173,7 @@ def tree_of(points: Array) -> KDTree:
 
 
 def _walls(cells: Cells) -> Facets:
-    """The faces of the cells' simplices that lie on the domain's boundary."""
+    """The faces of the cells' simplices on the domain's boundary, with only their own nodes."""
     on_wall, parts, keys = cells.local(cells.field.boundary_nodes()) > 0, [], []
     width, corners = cells.nodes.shape[1], cells.split.shape[1]
     near = np.flatnonzero(cells.count(on_wall))
@@ -192,7 +192,7 @@ def _walls(cells: Cells) -> Facets:
                 inwards / np.linalg.norm(inwards, axis=1, keepdims=True),
                 measures(face @ points),
                 numbers[:, 0] % cells.field.count,
-                numbers,
+                np.where(support, numbers, numbers[:, [support.argmax()]]),
                 still,
                 still,
                 still[..., 0],

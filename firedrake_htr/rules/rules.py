@@ -64,14 +64,11 @@ class Rules:
 
     def bare_nodes(self) -> Mask:
         """Those on the walls that no material may lie against."""
-        shapes, numbers = self._shapes, [np.zeros(0, np.intp)]
-        for walls in (rule.bare_walls(shapes.domain.walls) for rule in self._all):
-            offsets = (
-                self.nodes.points[walls.numbers // shapes.field.count] - walls.centres[:, None]
-            )
-            heights = np.abs(offsets @ walls.normals[..., None])[..., 0]
-            numbers.append(walls.numbers[heights < 0.05 * shapes.field.h])
-        return np.isin(shapes.cells.owned_numbers, np.concatenate(numbers))
+        walls = self._shapes.domain.walls
+        numbers = [rule.bare_walls(walls).numbers for rule in self._all]
+        return np.isin(
+            self._shapes.cells.owned_numbers, np.concatenate([walls.numbers[:0], *numbers])
+        )
 
     def roofs(self, facets: Facets) -> Mask:
         """The facets at which a least gap gives way to a rule."""

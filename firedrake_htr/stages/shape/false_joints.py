@@ -1,9 +1,9 @@
 """The last check of a shape: that j does not owe its value to a joint that the mesh misrepresents.
 
 The grey rims of two parts carry heat or load across a gap of under two cells, and a neck that thin
-is grey throughout, and so too soft. j may come to rely on such a *false joint*, which makes a fine
-hinge or insulator. At an optimum the derivative does not show this. It takes a solve, with those
-gaps truly open and those necks truly solid.
+is grey throughout, and so too soft. A rim may also reach a wall that the part does not. j may come
+to rely on such a *false joint*, which makes a fine hinge or insulator. At an optimum the derivative
+does not show this. It takes a solve, with those gaps truly open and those necks truly solid.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 from ...algebra.parallel import Mask
 from ...design.shapes import Shapes
 from ...geometry.cut import Cut
-from ...geometry.facets import Facets
+from ...geometry.facets import Facets, Search
 from ...geometry.pieces import bridges, piece_numbers
 from ...geometry.sizes import Boundary
 from ...objective.blank import BlankDesigns
@@ -26,6 +26,8 @@ from .stage import ShapeStage
 RELIED_ON = 0.05
 #: The most times that a run mends them.
 MENDINGS = 3
+#: The rim reaches a wall where a node has this fraction. A true contact is this many cells from it.
+GRAZED, NEARBY = 0.15, 2.5
 
 
 def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | None:
@@ -36,6 +38,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     state, shapes, merit, old = stage.state, stage.shapes, stage.work.merit, stage.state.point
     field, feasible, state.false_joint = shapes.field, shapes.feasible, []
     necks, gaps = (narrows(shapes, stage.cut, side) for side in (1, -1))
+    gaps |= (contacts := false_contacts(shapes, stage.cut))
     if not field.ranks.count(necks | gaps):
         return None
     w = np.where(field.widened(necks, 1) & _unclaimed(shapes, stage.cut), feasible.upper, old.w)
@@ -54,6 +57,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     cut = _closed(shapes, stage.cut, gaps) if field.ranks.count(gaps) else None
     if cut and (point := merit.point(shapes.design(cut))) and point.merit < exposed:
         stage.take(cut, point)
+        stage.hold(contacts)
     state.mendings += 1
     stage.begin_least_sizes()
     stage.wake()
@@ -77,6 +81,26 @@ def narrows(shapes: Shapes, cut: Cut, side: int) -> Mask:
     return thin & separates[part + 1]
 
 
+def false_contacts(shapes: Shapes, cut: Cut) -> Mask:
+    """The free nodes of the walls that the grey rim reaches, where the shape covers none nearby.
+
+    A clamp or a load there acts on the rim, and would not on the part.
+    """
+    walls, cells, h = shapes.domain.walls, shapes.cells, shapes.field.h
+    own = np.isin(walls.numbers, cells.owned_numbers)
+    values = np.zeros((2, *walls.numbers.shape))
+    places = np.searchsorted(cells.owned_numbers, walls.numbers[own])
+    values[:, own] = cut.phi[places], cut.fractions[places]
+    phi, fractions = cells.ranks.add(values)
+    covered = (phi > 0).all(axis=1)
+    grazed = walls[~covered & (fractions.max(axis=1) > GRAZED)]
+    search = Search(walls[covered], shapes.domain, NEARBY * h)
+    i, k = search.within(grazed.centres, grazed.kinds, NEARBY * h)
+    alike = (grazed.normals[i] * search.facets.normals[k]).sum(axis=1) > 0.7
+    numbers = np.delete(grazed.numbers, i[alike], axis=0)
+    return np.isin(cells.owned_numbers, numbers) & ~shapes.fixed & _unclaimed(shapes, cut)
+
+
 def _unclaimed(shapes: Shapes, cut: Cut) -> Mask:
     """The nodes of each field at which no other exclusive material is present."""
     if not shapes.feasible.exclusive:
@@ -85,5 +109,7 @@ def _unclaimed(shapes: Shapes, cut: Cut) -> Mask:
 
 
 def _closed(shapes: Shapes, cut: Cut, gaps: Mask) -> Cut | None:
-    new = shapes.redistanced(shapes.cut(np.where(gaps, 0.5 * shapes.field.sizes, cut.phi)))
+    new = shapes.redistanced(
+        shapes.cut(np.where(gaps, np.maximum(cut.phi, 0.5 * shapes.field.sizes), cut.phi))
+    )
     return shapes.feasible_near(new, shapes.binding(cut))

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...algebra.parallel import Array, Nodal
+from ...algebra.parallel import Array, Mask, Nodal
+from ...design.shapes import Shapes
 from ...geometry.cut import Cut
 from ...geometry.phase_field import C0
 from ...objective.point import Point
@@ -53,15 +54,22 @@ class ShapeState:
     #: How often false joints have been mended, and the place of one that is left.
     mendings: int = 0
     false_joint: list[float] = field(default_factory=list)
+    #: It is 1 at the nodes that stay in the shape, since they have mended a false contact.
+    held: Nodal | None = None
 
 
 class ShapeStage(Stage):
     state: ShapeState
 
     def __init__(self, work: Workspace, state: ShapeState) -> None:
-        self.work, self.state, self.shapes, self.field = work, state, work.shapes, work.shapes.field
+        self.work, self.state, self.field = work, state, work.shapes.field
         self.price = work.options.gamma * C0
         self._cut = self.shapes.cut(state.phi), state.phi
+
+    @property
+    def shapes(self) -> Shapes:
+        held = self.state.held
+        return self.work.shapes if held is None else self.work.shapes.holding(held > 0.9)
 
     @property
     def cut(self) -> Cut:
@@ -272,6 +280,13 @@ class ShapeStage(Stage):
 
     def take(self, cut: Cut, point: Point) -> None:
         self.state.phi, self.state.point, self._cut = cut.phi, point, (cut, cut.phi)
+
+    def hold(self, nodes: Mask) -> None:
+        """Keep these nodes in the shape from now on."""
+        if self.field.ranks.count(nodes := nodes & (self.cut.phi > 0)):
+            self.state.held = np.maximum(
+                1.0 * nodes, 0 if self.state.held is None else self.state.held
+            )
 
     def _distance(self, cut: Cut, moved: Cut) -> float:
         """The most that the boundary moved, in cells."""
