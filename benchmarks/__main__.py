@@ -12,6 +12,7 @@ BENCHMARKS = {
     "photonics": "photonics.main",
     "rules": "rules.main",
     "overhang": "rules.against_pymoto",
+    "built-limits": "built_limits.main",
     "by-hand": "by_hand.main",
     "cantilever-3d": "cantilever_3d.main",
     "limits": "limits.main",

@@ -36,6 +36,8 @@ class BuiltLimits:
         self._run, self._verification = run, verification
         self._constraints = run.setup.problem.nonlinear
         self._judged: Array | None = None
+        #: The optimiser's values and the built ones at the last correction.
+        self._before: tuple[Array, Array] | None = None
 
     def are_due(self, stages: Sequence) -> bool:
         """At the shape's first rest, and at those at which it has landed on its limits."""
@@ -61,6 +63,8 @@ class BuiltLimits:
 
         limits, signs = self._constraints.limits, self._constraints.signs
         aim = limits - (0 if loosens else OFF) * signs * weights.sizes * ~self._constraints.equality
+        aim += (self._boost(seen, built, aim) - 1) * (aim - built)
+        self._before = seen, built
         alike = (seen * built > 0) & (aim * built > 0)
         ratio = np.clip(
             np.divide(seen, built, out=np.ones_like(seen), where=alike), 1 / FACTOR, FACTOR
@@ -90,6 +94,15 @@ class BuiltLimits:
             return result
         message = f"with sharp materials {'; '.join(faults)}. Raise refinements, or loosen it."
         return replace(result, status=Status.INFEASIBLE, message=message)
+
+    def _boost(self, seen: Array, built: Array, aim: Array) -> Array:
+        """The factor on a correction, where the built value followed the last one only in part."""
+        if self._before is None:
+            return np.ones_like(seen)
+        then_seen, then_built = self._before
+        asked, followed = (seen - then_seen) * built, (built - then_built) * seen
+        short = (asked * followed > 0) & ((aim - built) * (built - then_built) > 0)
+        return np.clip(np.divide(asked, followed, out=np.ones_like(seen), where=short), 1, 2)
 
     def _of_the_limits(self, values: Array) -> Array:
         """Those of the nonlinear constraints, among all constraints' values."""

@@ -191,6 +191,10 @@ class SubproblemSolver(ABC):
         scaling = Scaling(problem)
         return scaling.back(self._convex(scaling.problem, guess and scaling.forward(guess)))
 
+    def nearly_convex(self, problem: Subproblem, guess: Step) -> Step:
+        """A step with most of the minimiser's gain. It may miss the linear constraints a little."""
+        return self.convex(problem, guess)
+
     def rough(
         self, problem: Subproblem, guess: Step | None, rtol: float, atol: float
     ) -> Step | None:
