@@ -9,16 +9,29 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 
-def photograph(level_set, pixel, motion=lambda points: points):
-    """The image of a shape on any mesh, taken at the pixels' centres after a motion of them."""
-    mesh = level_set.function_space().mesh()
-    x = np.vstack(mesh.comm.allgather(mesh.coordinates.dat.data_ro))
-    counts = np.rint(np.ptp(x, axis=0) / pixel).astype(int)
-    corner = (x.min(axis=0) + x.max(axis=0) - (counts - 1) * pixel) / 2
-    points = motion(corner + pixel * np.indices(counts).reshape(len(counts), -1).T)
-    sampler = fd.PointEvaluator(mesh, points, tolerance=1e-9, missing_points_behaviour="ignore")
-    values = sampler.evaluate(level_set).reshape(counts)
-    return np.where(np.isnan(values), np.nan, values > 0)
+def photograph(level_set, pixel, motion=np.array):
+    """The image of a shape on a mesh of simplices, after a motion that keeps the domain."""
+    space = level_set.function_space()
+    x = fd.Function(fd.VectorFunctionSpace(space.mesh(), "CG", 1))
+    x.interpolate(fd.SpatialCoordinate(space.mesh()))
+    x, values = (
+        np.concatenate(space.comm.allgather(f.dat.data_ro_with_halos[space.cell_node_map().values]))
+        for f in (x, level_set)
+    )
+    low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+    counts = np.rint((high - low) / pixel).astype(int)
+    x = (motion(x) - (low + high) / 2) / pixel + (
+        counts - 1
+    ) / 2  # The pixels are at whole numbers.
+    first, inverses = np.ceil(x.min(axis=1)).astype(int), np.linalg.inv(x[:, 1:] - x[:, :1])
+    image = np.full(counts, np.nan)
+    for offset in np.ndindex(*np.ptp(x, axis=1).max(axis=0).astype(int) + 1):
+        pixels = first + offset
+        weights = np.einsum("ca,cak->ck", pixels - x[:, 0], inverses)
+        weights = np.column_stack([1 - weights.sum(axis=1), weights])
+        inside = (weights > -1e-9).all(axis=1) & ((pixels >= 0) & (pixels < counts)).all(axis=1)
+        image[tuple(pixels[inside].T)] = (weights * values)[inside].sum(axis=1) > 0
+    return image
 
 
 def difference(image, other):

@@ -17,7 +17,7 @@ from .ruler import image
 from .suite_problems import SUITE
 
 HEAT_SINK, BEAM = replace(PROBLEMS["Heat sink"], n=40), PROBLEMS["MBB beam"]
-SOLID = replace(SUITE["Cantilever in 3D"], n=12, quadrilateral=False)
+SOLID = replace(SUITE["Cantilever in 3D"], n=10, quadrilateral=False)
 #: For each case: the problem, the options, and the share of an image that breaks them.
 CASES = {
     "Beam, `mirror`": (
@@ -38,8 +38,8 @@ CASES = {
     "Heat sink, `draw`": (HEAT_SINK, {"draw": (0, 1)}, lambda image: inspection.undercut(image, 1)),
     "3D cantilever, `extrude`": (
         SOLID,
-        {"extrude": (0, 1, 0)},
-        lambda image: inspection.off_the_middle_section(image, 1),
+        {"extrude": (0, 0, 1)},
+        lambda image: inspection.off_the_middle_section(image, 2),
     ),
     "3D cantilever, `draw` both ways": (
         SOLID,

@@ -75,7 +75,9 @@ class Directed(Rule):
             lengths, slopes = np.minimum(length, room), np.outer(room < length, -direction)
             turn = np.eye(len(direction)) + direction[:, None] * slopes[:, None]
             points = centres + np.outer(lengths, direction)
-            probes.append(Probe(points, turn, side, sine * lengths, sine * slopes))
+            # An undercut spoils all that lies between the facet and its probe.
+            emphasis = math.sqrt(length / self._nodes.h) if side < 0 else 1.0
+            probes.append(Probe(points, turn, side, sine * lengths, sine * slopes, emphasis))
         return probes
 
 
@@ -97,7 +99,7 @@ class Extrusion(Directed):
             [Probe(centres + np.outer(t, direction), np.eye(len(direction)), 0) for t in shifts]
         ]
 
-    def lean(self, normals: Array) -> tuple[Array, Array]:
+    def lean(self, normals: Array, alternative: int) -> tuple[Array, Array]:
         return LEAN * normals @ self._direction, LEAN * self._direction
 
     def contradiction(self) -> str:
@@ -133,7 +135,7 @@ class Draw(Directed):
     def probes(self, centres: Array) -> list[list[Probe]]:
         return [self._along(centres, 1, -1)]
 
-    def lean(self, normals: Array) -> tuple[Array, Array]:
+    def lean(self, normals: Array, alternative: int) -> tuple[Array, Array]:
         return np.maximum(normals @ self._direction + DRAFT, 0), self._direction
 
     def _on_layers(self, x: Array) -> tuple[Array, Pull]:
@@ -147,6 +149,7 @@ class TwoWayDraw(Directed):
     """All void is open to one half of the mould or to the other."""
 
     name, fault = "draw", "is undercut"
+    tolerance = 0.005
 
     def grown(self, x: Array) -> Array:
         return np.minimum(self._most(x, 1), self._most(x, -1))
@@ -155,7 +158,12 @@ class TwoWayDraw(Directed):
         return x
 
     def probes(self, centres: Array) -> list[list[Probe]]:
-        return [self._along(centres, way, -1) for way in (1, -1)]
+        return [self._along(centres, way, -1, -DRAFT) for way in (1, -1)]
+
+    def lean(self, normals: Array, alternative: int) -> tuple[Array, Array]:
+        """A facet belongs to the half that it faces, however thin the material behind it is."""
+        direction = (1, -1)[alternative] * self._direction
+        return np.maximum(normals @ direction, 0), direction
 
     def _on_layers(self, x: Array) -> tuple[Array, Pull]:
         """It fills what lies in the shadow of material from both sides."""
@@ -185,7 +193,7 @@ class Overhang(Directed):
         """A ball that fills the cone's width must hold some material."""
         return [self._along(centres, -1, 1, math.sin(self._angle))]
 
-    def lean(self, normals: Array) -> tuple[Array, Array]:
+    def lean(self, normals: Array, alternative: int) -> tuple[Array, Array]:
         return np.maximum(normals @ self._direction - math.sin(self._angle), 0), self._direction
 
     def roofs(self, facets: Facets) -> Mask:

@@ -22,7 +22,7 @@ class Probe:
 
     On the `side` +1 the point must lie in the material, or within its `allowance` of it; on −1 in
     the void; and on 0 on the boundary. `turn` and `d_allowance` are the derivatives of the point
-    and of the allowance in the facet's centre.
+    and of the allowance in the facet's centre. A negative allowance is a margin to aim for.
     """
 
     points: Array
@@ -30,6 +30,8 @@ class Probe:
     side: int
     allowance: Array | float = 0.0
     d_allowance: Array | float = 0.0
+    #: The factor on its miss, in the penalty and in the mean.
+    emphasis: float = 1.0
 
 
 class Rule(ABC):
@@ -61,7 +63,7 @@ class Rule(ABC):
         """A level set with enough further material to keep the rule, even where none is forced."""
         return self.grown(phi)
 
-    def lean(self, normals: Array) -> tuple[Array, Array]:
+    def lean(self, normals: Array, alternative: int) -> tuple[Array, Array]:
         """How much too far each facet leans, as a sine, and its derivative in the normal."""
         return np.zeros(len(normals)), np.zeros(normals.shape[1])
 

@@ -62,21 +62,23 @@ class RuleTerm(Squares):
             return []
         ranks, found, (own, search) = cut.cells.ranks, [], self._facets(cut)
         for rule in self.rules.asked:
-            each = np.max(
-                [np.abs(one.misses) for one in self._probed(rule, cut, own, search)], axis=0
-            )
+            each = weighted = np.zeros(len(own))
+            for one in self._probed(rule, cut, own, search)[0]:
+                miss = np.abs(one.misses) + np.minimum(one.probe.allowance, 0)
+                each, weighted = np.maximum([each, weighted], [miss, one.probe.emphasis * miss])
             places = [(float(each[k]), own.centres[k].tolist()) for k in each.argsort()[-1:]]
             places += [(FURTHEST * cut.cells.field.h, place) for place in rule.flaws(cut)]
             worst: Any = max(places, default=(0.0, []))
-            mean = ranks.dot(each, own.areas) / (ranks.sum(own.areas) or 1)
+            mean = ranks.dot(weighted, own.areas) / (ranks.sum(own.areas) or 1)
             found.append(Miss(rule, mean, *max(ranks.comm.allgather(worst))))
         return found
 
     def residuals(self, cut: Cut) -> list[Residuals]:
         (own, search), field, found = self._facets(cut), cut.cells.field, []
         for rule in self.rules.asked:
-            found.append(_leans(own, rule, LEVER * field.h))
-            for one in self._probed(rule, cut, own, search):
+            probed, chosen = self._probed(rule, cut, own, search)
+            found += [_leans(own[mask], rule, k, LEVER * field.h) for k, mask in enumerate(chosen)]
+            for one in probed:
                 found.append(_residuals(own, search.facets, one, FURTHEST * field.h, field.dim))
         return found
 
@@ -90,19 +92,22 @@ class RuleTerm(Squares):
         own = facets[~np.isin(facets.numbers, fixed).all(axis=1)]
         return own, Search(whole, domain, domain.diameter)
 
-    def _probed(self, rule: Rule, cut: Cut, own: Facets, search: Search) -> list[_Probed]:
-        """What each probe finds. Of a facet's alternatives, only the best has misses."""
+    def _probed(
+        self, rule: Rule, cut: Cut, own: Facets, search: Search
+    ) -> tuple[list[_Probed], list[Mask]]:
+        """What each probe finds. Only a facet's best alternative has misses, and is its chosen."""
         options = [
             [self._result(cut, own, probe, search) for probe in alternative]
             for alternative in rule.probes(own.centres)
         ]
-        misses = np.array([[one.misses for one in each] for each in options])
-        best = (misses**2).sum(axis=1).argmin(axis=0)
+        misses = np.array([[one.probe.emphasis * one.misses for one in each] for each in options])
+        leans = np.array([rule.lean(own.normals, k)[0] for k in range(len(options))])
+        best = ((misses**2).sum(axis=1) + (LEVER * cut.cells.field.h * leans) ** 2).argmin(axis=0)
+        chosen = [best == k for k in range(len(options))]
+        pairs = zip(options, chosen, strict=True)
         return [
-            replace(one, misses=one.misses * (best == k))
-            for k, each in enumerate(options)
-            for one in each
-        ]
+            replace(one, misses=one.misses * mask) for each, mask in pairs for one in each
+        ], chosen
 
     def _against_the_walls(self, cut: Cut) -> list[KDTree]:
         """For each field, the nodes of the domain's boundary that are well inside its shape."""
@@ -137,8 +142,8 @@ class RuleTerm(Squares):
         return _Probed(probe, found, on_a_facet, np.clip(misses, -FURTHEST * h, FURTHEST * h))
 
 
-def _leans(own: Facets, rule: Rule, lever: float) -> Residuals:
-    excess, slope = rule.lean(own.normals)
+def _leans(own: Facets, rule: Rule, alternative: int, lever: float) -> Residuals:
+    excess, slope = rule.lean(own.normals, alternative)
     own, excess = own[excess != 0], excess[excess != 0]
     root, nothing = lever * np.sqrt(own.areas), 0 * own.d_areas
     return Residuals(
@@ -163,7 +168,7 @@ def _residuals(own: Facets, others: Facets, one: _Probed, furthest: float, dim: 
         - dot(other.d_centres, normal[:, None])
         - widening[:, None] * other.d_areas
     )
-    root, misses = np.sqrt(own.areas), one.misses[off]
+    root, misses = probe.emphasis * np.sqrt(own.areas), one.misses[off]
     slopes = np.hstack([dot(own.d_centres, of_centre[off, None]), of_other])
     return Residuals(
         root * misses,

@@ -22,9 +22,12 @@ from .verification import Verification
 BROKEN, OFF = 0.01, 0.007
 #: The corrections that may loosen a limit, and the most in all. Each mesh that fits a shape gives
 #: a slightly different stress, so the last ones only tighten, and aim below the limit.
-TWO_SIDED, MOST = 4, 7
+TWO_SIDED, MOST = 5, 8
 #: The most that a built value and the optimiser's are taken to differ by, as a factor.
 FACTOR = 3.0
+#: Each correction after the first is at most this share of the limit. A peak of stress at one kink
+#: goes with the next step, and must not double the part's mass.
+LONGEST = 0.1
 #: After a correction by more than this share, the limits' penalties begin low again.
 LARGE = 0.03
 
@@ -71,7 +74,8 @@ class BuiltLimits:
         )
         offsets = signs * (limits - np.where(alike, aim * ratio, aim + seen - built))
         old = lagrangian.offsets
-        offsets = offsets if loosens else np.maximum(offsets, old)
+        most = LONGEST * weights.sizes if weights.corrections else np.inf
+        offsets = np.clip(offsets, old - (most if loosens else 0), old + most)
         lagrangian.weights = replace(weights, offsets=offsets, corrections=weights.corrections + 1)
         large = (np.abs(offsets - old) > LARGE * weights.sizes).any()
         stages.reopen(lagrangian.rescale(point) if large else lagrangian.reweighed(point))

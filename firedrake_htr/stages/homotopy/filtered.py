@@ -26,7 +26,8 @@ RADIUS = 2.0
 #: The projection's steepness is this many times the radius over ε, so that the interface is about
 #: as wide as the energy would have it.
 STEEPNESS = 2.0
-#: γ is at least the price of a layer of material, this share of the size thick, or of a cell.
+#: γ is at least the price of a layer of material, this share of the size thick. Without a size
+#: it is a cell, and in 3D of two, where no thinner member keeps a rule on an unstructured mesh.
 LAYER = 0.7
 #: A descent ends after this many subproblems, or at one that adds under this share of the gain, or
 #: after so many that gain nothing.
@@ -108,7 +109,7 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
         filling, dot = self.feasible.filling(self.state.point.w), self.field.ranks.dot
         grey = filling * (1 - filling)
         price = abs(dot(self.state.point.dj, grey)) / (dot(self.field.mass, grey) or 1)
-        return LAYER * max(self.least_size, self.field.h) * price
+        return LAYER * (self.least_size or max(self.field.dim - 1, 1) * self.field.h) * price
 
     def _catch_up(self) -> None:
         """Move to the design that this level's filter makes of the unknowns."""

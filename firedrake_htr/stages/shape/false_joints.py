@@ -26,8 +26,10 @@ from .stage import ShapeStage
 RELIED_ON = 0.05
 #: The most times that a run mends them.
 MENDINGS = 3
-#: The rim reaches a wall where a node has this fraction. A true contact is this many cells from it.
-GRAZED, NEARBY = 0.15, 2.5
+#: The rim reaches a wall where a node has this fraction.
+GRAZED = 0.15
+#: The part touches it if, within so many cells, a node of the wall is so many inside the shape.
+NEARBY, COVERED = 2.5, 0.3
 
 
 def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | None:
@@ -92,7 +94,7 @@ def false_contacts(shapes: Shapes, cut: Cut) -> Mask:
     places = np.searchsorted(cells.owned_numbers, walls.numbers[own])
     values[:, own] = cut.phi[places], cut.fractions[places]
     phi, fractions = cells.ranks.add(values)
-    covered = (phi > 0).all(axis=1)
+    covered = phi.max(axis=1) > COVERED * h
     grazed = walls[~covered & (fractions.max(axis=1) > GRAZED)]
     search = Search(walls[covered], shapes.domain, NEARBY * h)
     i, k = search.within(grazed.centres, grazed.kinds, NEARBY * h)

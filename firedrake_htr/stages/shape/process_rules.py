@@ -13,7 +13,7 @@ FIRST_WEIGHT = 10.0
 #: The factor of each rise, and the most rises.
 GROWTH, RISES = 3.0, 3
 #: The miss at the worst place, in cells, that is small enough. Each rule has one for the mean.
-WORST = 0.3
+WORST = 0.5
 #: A rule is broken where it is missed by this many cells.
 BROKEN = 0.75
 #: The least width, in cells, under an overhang. A support that carries no load would else thin
