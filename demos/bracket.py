@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from firedrake_htr import AtMost, minimize_adaptive, plot, result_of
 
-n = int(os.environ.get("DEMO_N", 10))
+n = int(os.environ.get("DEMO_N", 8))
 YOUNG, POISSON, DENSITY = 70e3, 0.33, 2.7e-3  # The density is in g/mm³.
 HOLES, RING, BOLTS, PIN = [(15, 15), (15, 57), (105, 36)], 11, 1, 2
 LOADS = [(0, -8e3, 0), (0, 0, 2e3)]  # The pin is pulled down, or pushed sideways.
