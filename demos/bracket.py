@@ -68,8 +68,8 @@ PROCESSES = {
     "printed": {"overhang": ((0, 0, 1), 45)},
 }
 results = {}
-for name, rules in PROCESSES.items():
-    results[name] = result_of(minimize_adaptive(build, Mesh(str(path)), 0, rules))
+for name in os.environ.get("DEMO_PROCESSES", "free cast printed").split():
+    results[name] = result_of(minimize_adaptive(build, Mesh(str(path)), 0, PROCESSES[name]))
     results[name].shape.write(f"output/bracket_{name}.3mf")
 
 captions = {}

@@ -98,6 +98,24 @@ def test_the_l_bracket_leaves_its_corner_and_keeps_its_limit(demo):
     assert not image(found["design"])[25:35, 20].any()
 
 
+def test_the_cast_bracket_keeps_its_limits_as_built(demo, folder, monkeypatch):
+    monkeypatch.setenv("DEMO_PROCESSES", "cast")
+    found = demo("bracket", 4)
+    result = found["results"]["cast"]
+    down, sideways, peak = result.verified_constraint_values
+    assert result.success and result.shape.pieces == 1 and result.verified_j < 400
+    assert max(down, sideways) < 1.01 * found["DEFLECTION"] and peak < 1.01 * found["STRESS"]
+    part = trimesh.load(folder / "output" / "bracket_cast.3mf", force="mesh")
+    assert found["DENSITY"] * part.volume == pytest.approx(result.verified_j, rel=0.01)
+
+
+def test_the_cantilever_in_3d_is_far_stiffer_than_its_start(demo):
+    found = demo("cantilever_3d", 8)
+    result = found["result"]
+    assert result.shape.volume == pytest.approx(0.3) and result.shape.pieces == 1
+    assert result.shape.j < 0.2 * float(found["rf"].functional)
+
+
 def test_the_beam_has_its_stiff_material_at_the_clamp(demo):
     found = demo("two_materials", 20)
     stiff, soft = map(image, found["design"])

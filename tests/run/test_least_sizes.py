@@ -10,6 +10,7 @@ from benchmarks.as_built import on_its_fitted_mesh
 from benchmarks.ruler import image, least_width
 from benchmarks.suite_problems import SUITE
 from firedrake_htr import AtMost, ConvergenceWarning, minimize_adaptive, plot, result_of
+from firedrake_htr.subproblems.petsc import solver
 
 MESHES = {
     "triangles": lambda: UnitSquareMesh(24, 24),
@@ -72,7 +73,9 @@ def test_a_strip_that_does_not_pay_at_that_size_goes():
     assert result.shape.volume == 0 and result.shape.min_width == np.inf
 
 
-def test_a_strip_along_a_wall_has_the_whole_size_and_one_across_a_seam_no_more():
+def test_a_strip_along_a_wall_has_the_whole_size_and_one_across_a_seam_no_more(monkeypatch):
+    monkeypatch.setattr(solver, "DROPPED", 0)  # As on a large mesh, the steps see a band alone.
+
     def along_the_floor(w):
         return assemble((SpatialCoordinate(w.function_space().mesh())[1] - 2 * HALF) * w * dx)
 

@@ -36,6 +36,19 @@ def test_a_slit_in_a_ring_is_narrow_and_a_wedge_or_a_wide_slit_is_not(side):
         assert not field.ranks.count(narrow(slit(3 / 32)) | narrow(np.abs(y) - 0.2 * x))
 
 
+@pytest.mark.parallel([1, 2])
+def test_an_arm_that_stops_short_of_a_wall_is_a_false_contact_even_in_a_corner():
+    space = FunctionSpace(UnitSquareMesh(16, 16), "CG", 1)
+    with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
+        shapes, (x, y) = Shapes(feasible_set(field), cells), cells.coordinates.T
+        for middle in (0.5, 1.0):
+            for start, false in ((0.1 / 16, True), (-1, False), (2 / 16, False)):
+                arm = np.minimum(0.2 - np.abs(y - middle), x - start)
+                found = false_joints.false_contacts(shapes, shapes.cut(arm))
+                assert field.ranks.count(found & (x == 0) & (y == middle)) == false
+                assert not field.ranks.count(found & (x > 0))
+
+
 def actuator(w):
     """Heat comes in at the tip of a clamped plate. Return the tip's motion and its temperature."""
     mesh, dV = w.function_space().mesh(), dx(degree=3)

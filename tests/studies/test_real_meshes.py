@@ -90,8 +90,15 @@ def sizes(result):
     return list(dict.fromkeys(it.nodes for it in result.history))
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("origin", ["built", "loaded", "resumed", "from coordinates"])
+@pytest.mark.parametrize(
+    "origin",
+    [
+        "built",
+        "from coordinates",
+        # What is read from a file can lose its halo.
+        *(pytest.param(origin, marks=pytest.mark.parallel(2)) for origin in ("loaded", "resumed")),
+    ],
+)
 @pytest.mark.parametrize("geometry", GEOMETRIES)
 def test_every_mesh_of_a_run_is_of_the_users_domain(geometry, origin, folder):
     make, area, moment = GEOMETRIES[geometry]
