@@ -116,13 +116,14 @@ def _failed_solves(stages: Sequence) -> str:
 
 
 def _unmet_constraints(stages: Sequence, answer: Point) -> str:
+    """Where the built part has room to spare, the 0/1 design may use it too."""
     merit, shape, constraints = stages.merit, stages.unrounded, stages.merit.constraints
-    for name, point, lagrangian in (
-        ("shape", shape, merit.lagrangian),
-        ("0/1 design", answer, merit.in_user_space(shape.w).lagrangian),
-    ):
-        if point.limits and (unmet := lagrangian.unmet(point)).any():
-            values, misses = constraints.values(point.limits.excess + lagrangian.offsets), []
+    as_it_is = merit.in_user_space(shape.w).lagrangian
+    for name, point in (("shape", shape), ("0/1 design", answer)):
+        unmet = merit.lagrangian.unmet(point) & (name == "shape" or as_it_is.unmet(point))
+        if point.limits and unmet.any():
+            offsets = merit.lagrangian.offsets * (name == "shape")
+            values, misses = constraints.values(point.limits.excess + offsets), []
             for k in np.flatnonzero(unmet):
                 side = "at most " if constraints.signs[k] > 0 else "at least "
                 misses.append(
