@@ -28,7 +28,7 @@ FACTOR = 3.0
 #: Each correction after the first is at most this share of the limit. A peak of stress at one kink
 #: goes with the next step, and must not double the part's mass.
 LONGEST = 0.1
-#: After a correction by more than this share, the limits' penalties begin low again.
+#: After a correction by more than this share, the penalties begin low again.
 LARGE = 0.03
 
 
@@ -78,6 +78,8 @@ class BuiltLimits:
         offsets = np.clip(offsets, old - (most if loosens else 0), old + most)
         lagrangian.weights = replace(weights, offsets=offsets, corrections=weights.corrections + 1)
         large = (np.abs(offsets - old) > LARGE * weights.sizes).any()
+        if large and stages.work.rules:  # At their last weights they hold the boundary fast.
+            stages.shape.begin_penalties()
         stages.reopen(lagrangian.rescale(point) if large else lagrangian.reweighed(point))
         listed = ", ".join(f"{value:.4g}" for value in built)
         run.setup.progress.say(f"With sharp materials the limited values are {listed}: going on.")

@@ -127,6 +127,14 @@ class ShapeStage(Stage):
         """Go on, since the objective or the mesh has changed."""
         self.state.radius, self.state.at_rest = radius, False
 
+    def begin_penalties(self) -> None:
+        """Give the sizes and the rules their first weights, at which the shape can move far."""
+        self.begin_least_sizes()
+        if self.work.rules:
+            h, state = self.field.h, self.state
+            state.rule_weight = process_rules.first_weight(2 * self._force() / h, self.price, h)
+            state.rule_rises = 0
+
     def begin_least_sizes(self) -> None:
         """Give their term its first weight."""
         if sizes := self.sizes:
@@ -223,12 +231,7 @@ class ShapeStage(Stage):
         # Where j's force over half a cell exceeds the price, the phase field is a staircase
         # already. A higher price, for this one step, irons that out.
         ironing = Perimeter(max(0, 3 * self._force() - 4 * self.price))
-        self.begin_least_sizes()
-        if self.work.rules:
-            h = self.field.h
-            self.state.rule_weight = process_rules.first_weight(
-                2 * self._force() / h, self.price, h
-            )
+        self.begin_penalties()
         moved = self._minimised(Sum([self._model(), self.terms, ironing]))
         new = self.work.merit.point(self.shapes.design(moved))
         self.take(moved, new or old)
