@@ -26,11 +26,11 @@ from .records import DESIGN
 #: The dimensions of the shapes that each format takes.
 FORMATS = {
     ".stl": (2, 3),
-    ".3mf": (2, 3),
     ".msh": (1, 2, 3),
     ".svg": (2,),
     ".dxf": (2,),
     ".gds": (2,),
+    ".3mf": (2, 3),
 }
 
 

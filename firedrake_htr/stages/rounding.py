@@ -19,10 +19,12 @@ from .stage import Workspace
 
 #: Where the nodes break a nonlinear constraint, these offsets of the boundary are tried, in cells.
 OFFSETS = (0.15, 0.3, 0.5, 0.8, 1.2)
+#: And last these. A shape that is held to its limits as built may be well beyond them on the mesh.
+WIDE_OFFSETS = (1.8, 2.6)
 #: A miss of under this share of the limit is first left to repairs, which add less material.
 FAR = 0.05
-#: The most repairs, of two solves or more each: before the last offsets are tried, and after.
-REPAIRS = (4, 8)
+#: The most repairs, of two solves or more each: in each of the three rounds of offsets.
+REPAIRS = (4, 8, 4)
 
 
 def finish(stage: ShapeStage) -> tuple[Point, Iteration]:
@@ -68,7 +70,8 @@ class Rounding:
             return best
         worst, offsets = self._merit.lagrangian.violation(best).argmax(), list(OFFSETS)
         way = -np.sign(best.limits.excess[worst] * self._field.ranks.sum(limits.gradients[worst]))
-        for allowed, repairs in zip((FAR, TOLERANCE), REPAIRS, strict=True):
+        rounds = (FAR, offsets), (TOLERANCE, offsets), (TOLERANCE, list(WIDE_OFFSETS))
+        for (allowed, offsets), repairs in zip(rounds, REPAIRS, strict=True):
             while offsets and miss(best) > allowed:
                 best = min(best, self._offset(way * offsets.pop(0)), key=miss)
             point = best

@@ -13,7 +13,7 @@ MESHES = [
     lambda comm: UnitIntervalMesh(30, comm=comm),
     lambda comm: UnitSquareMesh(9, 7, comm=comm),
     lambda comm: UnitSquareMesh(8, 8, quadrilateral=True, comm=comm),
-    lambda comm: BoxMesh(14, 3, 3, 1, 0.2, 0.2, comm=comm),
+    lambda comm: BoxMesh(14, 3, 3, 1, 0.25, 0.25, comm=comm),
 ]
 OPTIONS = [
     {},

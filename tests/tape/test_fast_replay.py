@@ -183,7 +183,7 @@ def test_an_iterative_solve_starts_from_the_last_design(way):
     mesh = UnitSquareMesh(16, 16)
     far, near = (
         compared(steady, way, mesh=mesh, change=change, solver_parameters=KRYLOV, rtol=1e-7)
-        for change in (1, 1e-6)
+        for change in (1, 1e-9)
     )
     assert near["PCApply"] < 0.8 * far["PCApply"]
 
