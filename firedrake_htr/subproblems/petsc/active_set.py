@@ -58,7 +58,7 @@ def solve(
             value = 0.5 * ranks.dot(problem.linear + gradient, inside)
             return Step(inside, value, ball, multipliers)
         if shortfall:
-            value = problem.convex_value(inside) - multipliers @ region.slack(inside)
+            value = problem.convex_value(inside) - float(multipliers @ region.slack(inside))
             if value < (1 - shortfall) * 0.5 * ranks.dot(problem.linear + gradient, x) < 0:
                 return Step(inside, value, ball, multipliers)
         # A node that overshot its bound keeps its value, for its gradient is zero: put on the
