@@ -6,8 +6,8 @@ They hold for the blocks that pyadjoint replays itself. Each has a test that fai
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from checkpoint_schedules import Forward, StorageType
@@ -77,16 +77,21 @@ def _object_solves(tape: Tape) -> list[Any]:
 
 
 @contextmanager
-def _following_boundary_values(tape: Tape) -> Iterator[None]:
-    """Give a solver object the tape's Dirichlet values: its own are the script's last ones."""
-    blocks = [block for block in _object_solves(tape) if block.bcs]
+def _replacing(blocks: list[Any], name: str, method: Callable[..., Any]) -> Iterator[None]:
+    """Let these blocks use `method` in place of their class's method of this name."""
     for block in blocks:
-        block._forward_solve = functools.partial(_solve_with_taped_values, block)
+        setattr(block, name, functools.partial(method, block))
     try:
         yield
     finally:
         for block in blocks:
-            del block._forward_solve
+            delattr(block, name)
+
+
+def _following_boundary_values(tape: Tape) -> AbstractContextManager[None]:
+    """Give a solver object the tape's Dirichlet values: its own are the script's last ones."""
+    blocks = [block for block in _object_solves(tape) if block.bcs]
+    return _replacing(blocks, "_forward_solve", _solve_with_taped_values)
 
 
 def follows_the_tape(condition: Any) -> bool:
@@ -115,8 +120,7 @@ def _solve_with_taped_values(block: Any, *arguments: Any, **keywords: Any) -> An
             vars(bc).update(attributes)
 
 
-@contextmanager
-def _transposing_beside_assembled_loads(tape: Tape) -> Iterator[None]:
+def _transposing_beside_assembled_loads(tape: Tape) -> AbstractContextManager[None]:
     """Where the load is a Cofunction, Firedrake takes ∂F/∂w for its own transpose."""
     blocks = [
         block
@@ -124,13 +128,7 @@ def _transposing_beside_assembled_loads(tape: Tape) -> Iterator[None]:
         if type(block) is SolveVarFormBlock
         and (isinstance(block.rhs, Cofunction) or isinstance(block.lhs, FormSum))
     ]
-    for block in blocks:
-        block.evaluate_adj_component = functools.partial(_derivative_without_the_load, block)
-    try:
-        yield
-    finally:
-        for block in blocks:
-            del block.evaluate_adj_component
+    return _replacing(blocks, "evaluate_adj_component", _derivative_without_the_load)
 
 
 def _derivative_without_the_load(
