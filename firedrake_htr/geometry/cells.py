@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..algebra.parallel import Array, Indices, Mask
+from .kernels import Kernels
 from .level_set import cell_values, measures
 from .phase_field import PhaseField
 
@@ -70,11 +71,13 @@ class Cells:
     """
 
     def __init__(self, field: PhaseField) -> None:
-        self.points, numbers = numbered_cells(field.space)
+        points, numbers = numbered_cells(field.space)
+        self.points = np.ascontiguousarray(points)
         if (count := field.count) > 1:
             self.points = np.tile(self.points, (count, 1, 1))
             numbers = np.concatenate([count * numbers + k for k in range(count)])
         self._connect(field, numbers)
+        self.kernels = Kernels(field.ranks.comm)
         self.split = symmetric_split(field.dim, numbers.shape[1])
         vertices = [np.flatnonzero((part == 1).any(axis=0)) for part in self.split]
         #: A cell's edges, as pairs of its vertices.

@@ -3,64 +3,49 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..algebra.parallel import Array
 from .cells import Cells
-from .level_set import clip, gradients, measures
 
 
 class Cut:
     """Exact integrals over the simplices that the boundary Γ = {φ = 0} passes through.
 
-    Everything here is collective. The ψᵢ are the hat functions, and m their integrals.
+    Everything here is collective. The ψᵢ are the hat functions, and m their integrals. An index f
+    runs over the facets, which are the simplices that make up Γ, and i over a cell's nodes.
     """
 
     def __init__(self, cells: Cells, phi: Array) -> None:
         self.cells, self.phi = cells, phi
         local = cells.local(phi)
-        crossed = cells.across(local > 0)
-        nodes, points, split = cells.nodes[crossed], cells.points[crossed], cells.split
-        # The hat functions ride along as further coordinates.
-        axes, corners = points.shape[2], split.shape[1]
-        x = (split @ points[:, None]).reshape(-1, corners, axes)
-        values = np.einsum("ski,ci->csk", split, local[nodes]).reshape(-1, corners)
-        parts = clip(np.concatenate([x, np.tile(split, (len(nodes), 1, 1))], axis=2), values)
-
-        inside = measures(parts.body[..., :axes])[:, None] * parts.body[..., axes:].mean(axis=1)
-        whole = cells.hats[crossed] * (local[nodes] > 0)
-        holders = np.concatenate([nodes[parts.body_in // len(split)], nodes])
-        change = cells.add(holders, np.concatenate([inside, -whole]))
+        self._crossed = cells.across(local > 0)
+        self._cell_nodes = nodes = cells.nodes[self._crossed]
+        self._values = local[nodes]
+        inside, self._flux, owners, *of_the_facets = self._integrated(moving=False)
+        change = cells.add(nodes, inside - cells.hats[self._crossed] * (self._values > 0))
         #: ∫ψᵢ over the shape / mᵢ.
         self.fractions: Array = np.clip((phi > 0) + change / cells.mass, 0, 1)
 
-        #: The simplices that make up Γ, and the nodes of the cell that each lies in.
-        self.facets, self.nodes = (
-            parts.interface[..., :axes],
-            nodes[parts.interface_in // len(split)],
-        )
-        self._hats, self._drift = parts.interface[..., axes:], parts.drift[..., :axes]
-        self.areas = measures(self.facets)
+        #: Each facet's corners, its measure, ∇φ on it, and the nodes of the cell that it lies in.
+        self.facets, self.areas, self.gradient = of_the_facets[:3]
+        self.nodes = nodes[owners]
+        #: [f, i]: the mean of ψᵢ, the measure's derivative in φᵢ, and the `rise` of ψᵢ.
+        self._means, self.area_derivatives, self._rises = of_the_facets[3:6]
         #: Each field's boundary counts with its price.
         self.costs = self.areas * cells.prices[self.nodes[:, 0]]
         self.perimeter = cells.ranks.sum(self.costs)
-        self._x, self._values = x[parts.interface_in], values[parts.interface_in]
-        self._split = split[parts.interface_in % len(split)]
-
-    @cached_property
-    def gradient(self) -> Array:
-        """∇φ on each facet."""
-        return gradients(self._x, self._values)
 
     @cached_property
     def slope(self) -> Array:
         """|∇φ| on each facet."""
-        return np.linalg.norm(self.gradient, axis=1)
+        return np.sqrt(np.einsum("fa,fa->f", self.gradient, self.gradient))
 
     def integrals(self, density: Array | float = 1.0) -> Array:
         """∫ density ψᵢ over Γ, for a density that is constant on each facet."""
-        return self.cells.add(self.nodes, (density * self.areas)[:, None] * self._hats.mean(axis=1))
+        return self.cells.add(self.nodes, (density * self.areas)[:, None] * self._means)
 
     def push(self, d: Array) -> Array:
         """The change of the fractions, to first order, as φ changes by d."""
@@ -72,47 +57,30 @@ class Cut:
 
     def rise(self, field: Array) -> Array:
         """On each facet, the rate at which a nodal field grows as Γ moves with a rising φ."""
-        values = np.einsum("fki,fi->fk", self._split, self.cells.local(field)[self.nodes])
-        return -np.einsum("fa,fa->f", gradients(self._x, values), self.gradient) / self.slope**2
+        return np.einsum("fi,fi->f", self._rises, self.cells.local(field)[self.nodes])
 
     @cached_property
     def perimeter_derivative(self) -> Array:
         return self.cells.field.prices * self.cells.add(self.nodes, self.area_derivatives)
 
-    @cached_property
-    def area_derivatives(self) -> Array:
-        """[f, i]: that of facet f, in φ at node i of its cell."""
-        x = self.facets
-        if x.shape[1] == 1:
-            return np.zeros(self.nodes.shape)
-        if x.shape[1] == 2:
-            growth = _unit(x - x[:, ::-1])
-        else:
-            normal = _unit(np.cross(x[:, 1] - x[:, 0], x[:, 2] - x[:, 0]))[:, None]
-            growth = 0.5 * np.cross(normal, x[:, [2, 0, 1]] - x[:, [1, 2, 0]])
-        rates = np.einsum("fka,fka->fk", growth, self._drift)
-        return np.einsum("fk,fki->fi", rates, self._hats)
-
-    def centre_derivatives(self) -> Array:
-        """[f, i, axis]: the same for the facet's centre."""
-        return self._hats.transpose(0, 2, 1) @ self._drift / self._hats.shape[1]
-
-    def hat_gradients(self) -> Array:
-        """[f, i, axis]: the same for ∇φ on the facet."""
-        return np.stack([gradients(self._x, hat) for hat in self._split.transpose(2, 0, 1)], axis=1)
-
-    @cached_property
-    def _flux(self) -> Array:
-        """∫ψᵢψₖ / |∇φ| over each facet: the derivative of mᵢ × fraction i in φₖ."""
-        hats, corners = self._hats, self._hats.shape[1]
-        total = hats.sum(axis=1)
-        products = hats.transpose(0, 2, 1) @ hats + total[:, :, None] * total[:, None, :]
-        return products * (self.areas / self.slope / (corners * (corners + 1)))[:, None, None]
+    def motions(self) -> list[Array]:
+        """[f, i, axis]: the derivatives in φᵢ of the facet's centre, and of ∇φ on it."""
+        return self._integrated(moving=True)[-2:]
 
     def _flux_times(self, x: Array) -> Array:
-        local = self.cells.local(x)[self.nodes]
-        return self.cells.add(self.nodes, np.einsum("fik,fk->fi", self._flux, local))
+        """A cell's flux is ∫ψᵢψₖ / |∇φ| over Γ: the derivative of mᵢ × fraction i in φₖ."""
+        local = self.cells.local(x)[self._cell_nodes]
+        return self.cells.add(self._cell_nodes, np.einsum("cik,ck->ci", self._flux, local))
 
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-150)
+    def _integrated(self, moving: bool) -> list[Any]:
+        """The arrays that `cut_cells` in kernels/cut.c writes, in its order."""
+        split, points = self.cells.split, self.cells.points[self._crossed]
+        (count, width, axes), dim = points.shape, split.shape[1] - 1
+        most = count * len(split) * max(dim - 1, 1)
+        shapes = [(dim, axes), (), (axes,), *[(width,)] * 3, *[(width, axes)] * (2 * moving)]
+        of_cells = np.zeros((count, width)), np.zeros((count, width, width))
+        of_facets = np.empty(most, np.intp), *(np.empty((most, *shape)) for shape in shapes)
+        given = count, width, len(split), dim, axes, split, points, self._values
+        unwanted = () if moving else (None, None)
+        found = self.cells.kernels.call("cut_cells", *given, *of_cells, *of_facets, *unwanted)
+        return [*of_cells, *(array[:found] for array in of_facets)]

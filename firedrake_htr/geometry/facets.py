@@ -1,22 +1,17 @@
-"""The facets of a shape's boundary or of the domain's walls, and the nearest point on them."""
+"""The facets of a shape's boundary or of the domain's walls."""
 
 from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices, Ranks
 from .cells import Cells
 from .cut import Cut
 from .level_set import gradients, measures
-
-#: The nearest point is sought on the facets that have the nearest centres, so many of them.
-CANDIDATES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +34,15 @@ class Facets:
     def of(cls, cut: Cut) -> Facets:
         """Those of this rank."""
         numbers, normals = cut.cells.numbers[cut.nodes], cut.gradient / cut.slope[:, None]
-        tilts = cut.hat_gradients() / cut.slope[:, None, None]
+        d_centres, tilts = cut.motions()
+        tilts /= cut.slope[:, None, None]
         return cls(
             centres=cut.facets.mean(axis=1),
             normals=normals,
             areas=cut.areas,
             kinds=numbers[:, 0] % cut.cells.field.count,
             numbers=numbers,
-            d_centres=cut.centre_derivatives(),
+            d_centres=d_centres,
             d_normals=tilts - (tilts @ normals[..., None]) * normals[:, None],
             d_areas=cut.area_derivatives,
         )[cut.areas > 0]
@@ -55,11 +51,16 @@ class Facets:
         return len(self.areas)
 
     def __getitem__(self, which: Any) -> Facets:
-        return Facets(*(getattr(self, item.name)[which] for item in fields(self)))
+        """Those of a mask, or of an array of indices."""
+        if which.dtype == bool:
+            if which.all():
+                return self
+            which = np.flatnonzero(which)
+        return Facets(*(values.take(which, axis=0) for values in vars(self).values()))
 
     def turned(self, side: int) -> Facets:
         """With the normals reversed, on the side −1."""
-        return replace(self, normals=side * self.normals, d_normals=side * self.d_normals)
+        return self if side > 0 else replace(self, normals=-self.normals, d_normals=-self.d_normals)
 
     def thinned(self, spacing: float) -> Facets:
         """The largest in each box of this size, of those that face about the same way."""
@@ -81,24 +82,11 @@ class Facets:
         return self if ranks.serial else Facets.joined(ranks.comm.allgather(self))
 
 
-@dataclass(frozen=True, eq=False)
-class Nearest:
-    """For each of some points: the nearest facet, and the nearest point on it.
-
-    The `distance` is negative behind the facet, and `direction` is its gradient.
-    """
-
-    index: Indices
-    point: Array
-    distance: Array
-    direction: Array
-
-
 class Domain:
     """The walls and the periods of a mesh. Every rank has all of them."""
 
     def __init__(self, cells: Cells) -> None:
-        self.dim, self.ranks = cells.field.dim, cells.ranks
+        self.dim, self.ranks, self.kernels = cells.field.dim, cells.ranks, cells.kernels
         self.low = np.array([self.ranks.min(x) for x in cells.points.T])
         self.high = np.array([self.ranks.max(x, -np.inf) for x in cells.points.T])
         self.diameter = float(np.linalg.norm(self.high - self.low))
@@ -111,65 +99,6 @@ class Domain:
         return np.concatenate([points, moved[near]]), np.append(
             np.arange(len(points)), np.nonzero(near)[1]
         )
-
-
-class Search:
-    """Finds nearest points on facets, across a periodic seam too, for points within `reach`."""
-
-    def __init__(self, facets: Facets, domain: Domain, reach: float) -> None:
-        centres, which = domain.images(facets.centres, reach)
-        self.facets, self._dim = replace(facets[which], centres=centres), domain.dim
-
-    @cached_property
-    def _trees(self) -> list[tuple[int, Indices, KDTree]]:
-        kinds, centres = self.facets.kinds, self.facets.centres
-        members = {int(kind): np.flatnonzero(kinds == kind) for kind in np.unique(kinds)}
-        return [(kind, among, tree_of(centres[among])) for kind, among in members.items()]
-
-    def within(self, points: Array, kinds: Indices, radius: float) -> tuple[Indices, Indices]:
-        """The pairs of a point and a facet of its own field whose centre is within the radius."""
-        pairs = [np.zeros((2, 0), np.intp)]
-        for kind, among, tree in self._trees:
-            own = np.flatnonzero(kinds == kind)
-            found = tree_of(points[own]).sparse_distance_matrix(tree, radius, output_type="ndarray")
-            pairs.append(np.array([own[found["i"]], among[found["j"]]]))
-        points_, facets = np.hstack(pairs)
-        return points_, facets
-
-    def nearest(self, points: Array, kinds: Indices) -> Nearest:
-        """On the facets of each point's own field. If that has none, the distance is infinite."""
-        index, distance = np.zeros(len(points), np.intp), np.full(len(points), np.inf)
-        found = Nearest(index, points.copy(), distance, np.zeros_like(points))
-        for kind, among, tree in self._trees:
-            own = np.flatnonzero(kinds == kind)
-            near = tree.query(points[own], list(range(1, min(CANDIDATES, len(among)) + 1)))[1]
-            parts = self._best_of(points[own], among[near])
-            for item, part in zip(fields(found), parts, strict=True):
-                getattr(found, item.name)[own] = part
-        return found
-
-    def _best_of(self, points: Array, candidates: Indices) -> tuple[Indices, Array, Array, Array]:
-        facets, dot = self.facets, "...a,...a->..."
-        normals, offsets = facets.normals[candidates], points[:, None] - facets.centres[candidates]
-        height = np.einsum(dot, offsets, normals)
-        aside = np.sqrt(np.maximum(np.einsum(dot, offsets, offsets) - height**2, 1e-300))
-        areas = facets.areas[candidates]
-        radii = (0 * areas, areas / 2, np.sqrt(areas / np.pi))[self._dim - 1]
-        distances = np.hypot(height, np.maximum(aside - radii, 0))
-        # At a corner two facets are equally near. The one that faces the point tells its side.
-        best = np.arange(len(points)), (distances - 1e-6 * np.abs(height)).argmin(axis=1)
-        index, normal, height = candidates[best], normals[best], height[best]
-        along = offsets[best] - height[:, None] * normal
-        point = facets.centres[index] + along * np.minimum(radii[best] / aside[best], 1)[:, None]
-        distance = np.copysign(distances[best], height)
-        on_it = (aside[best] <= radii[best])[:, None] | (distance == 0)[:, None]
-        direction = (points - point) / np.where(distance, distance, 1)[:, None]
-        return index, point, distance, np.where(on_it, normal, direction)
-
-
-def tree_of(points: Array) -> KDTree:
-    """SciPy's balanced tree can crash on points that differ only by rounding, as along a wall."""
-    return KDTree(points, balanced_tree=False)
 
 
 def _walls(cells: Cells) -> Facets:

@@ -25,17 +25,10 @@ SPLITS = {
 
 @dataclass(frozen=True, eq=False)
 class Clipped:
-    """The simplices that make up the interface {φ = 0} and the body {φ > 0}.
-
-    Each has the index of the simplex that it lies in. `drift` is the velocity of each vertex of
-    the interface, along its edge, as φ rises.
-    """
+    """The simplices that make up the interface {φ = 0} and the body {φ > 0}."""
 
     interface: Array
-    interface_in: Indices
-    drift: Array
     body: Array
-    body_in: Indices
 
 
 def cell_values(w: Function) -> tuple[Array, Array]:
@@ -64,27 +57,19 @@ def simplices(w: Function) -> tuple[Array, Array]:
 
 
 def clip(points: Array, phi: Array) -> Clipped:
-    """Clip simplices at φ = 0. The points may have any further columns, to be interpolated."""
+    """Clip simplices at φ = 0, for a picture or a measure. The optimiser has `Cut`."""
     dim, inside = phi.shape[1] - 1, (phi > 0).sum(axis=1)
-    whole = np.flatnonzero(inside == dim + 1)
-    interface, interface_in, drift, body, body_in = [], [], [], [points[whole]], [whole]
+    interface, body = [], [points[inside == dim + 1]]
     for count in range(1, dim + 1):
         which = np.flatnonzero(inside == count)
         order = np.argsort(-phi[which], axis=1)
         v, x = phi[which[:, None], order], points[which[:, None], order]
         # cut[:, a, b] is on the edge from the inner vertex a to the outer vertex b.
-        fall = (v[:, :count, None] - v[:, None, count:])[..., None]
-        share = v[:, :count, None, None] / fall
+        share = (v[:, :count, None] / (v[:, :count, None] - v[:, None, count:]))[..., None]
         cut = (1 - share) * x[:, :count, None] + share * x[:, None, count:]
-        facets = _staircase(cut)
-        cells = _staircase(np.concatenate([x[:, :count, None], cut], axis=2))
-        drift += _staircase((x[:, None, count:] - x[:, :count, None]) / fall)
-        interface += facets
-        interface_in += [which] * len(facets)
-        body += cells
-        body_in += [which] * len(cells)
-    join = np.concatenate
-    return Clipped(join(interface), join(interface_in), join(drift), join(body), join(body_in))
+        interface += _staircase(cut)
+        body += _staircase(np.concatenate([x[:, :count, None], cut], axis=2))
+    return Clipped(np.concatenate(interface), np.concatenate(body))
 
 
 def perimeter_and_volume(w: Function) -> tuple[float, float]:

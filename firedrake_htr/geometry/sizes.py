@@ -14,7 +14,8 @@ import numpy as np
 
 from ..algebra.parallel import Array, Mask
 from .cells import Cells
-from .facets import Domain, Facets, Nearest, Search, tree_of
+from .facets import Domain, Facets
+from .search import Nearest, Search, tree_of
 
 #: The boundary is a polygon, and no disc reaches into its corners. So a disc may overlap it by the
 #: first of these distances, in cells, and reaches it from the second.

@@ -19,7 +19,8 @@ import numpy as np
 from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
 from ..geometry.cut import Cut
-from ..geometry.facets import Facets, Search
+from ..geometry.facets import Facets
+from ..geometry.search import Search
 from ..geometry.sizes import FACING
 from .squares import Residuals, Squares, dot
 from .terms import Term

@@ -12,7 +12,8 @@ import scipy.special
 
 from ..algebra.parallel import Array, Mask
 from ..geometry.cut import Cut
-from ..geometry.facets import Facets, tree_of
+from ..geometry.facets import Facets
+from ..geometry.search import tree_of
 from .rule import Probe, Pull, Rule, in_words
 from .sampling import Layers, Nodes
 from .sweep import TIE, supported

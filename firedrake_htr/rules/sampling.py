@@ -10,7 +10,7 @@ import scipy.sparse
 
 from ..algebra.parallel import Array
 from ..design.shapes import Shapes
-from ..geometry.facets import Search, tree_of
+from ..geometry.search import Search, tree_of
 
 #: The most points of a grid. Beyond that it is coarser than the mesh.
 MOST_POINTS = 4_000_000

@@ -11,7 +11,8 @@ from scipy.spatial import KDTree
 from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
 from ..geometry.cut import Cut
-from ..geometry.facets import Facets, Nearest, Search, tree_of
+from ..geometry.facets import Facets
+from ..geometry.search import Nearest, Search, tree_of
 from ..objective.squares import Residuals, Squares, dot
 from .rule import Probe, Rule
 from .rules import Rules

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..design.shapes import Shapes
-from ..geometry.facets import Search
+from ..geometry.search import Search
 from ..options import SIZES, Options
 
 #: The fewest cells across a size. Below that, the grey rims of a member's two sides overlap.

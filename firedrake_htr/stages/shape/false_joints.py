@@ -13,8 +13,9 @@ import numpy as np
 from ...algebra.parallel import Mask
 from ...design.shapes import Shapes
 from ...geometry.cut import Cut
-from ...geometry.facets import Facets, Search
+from ...geometry.facets import Facets
 from ...geometry.pieces import bridges, piece_numbers
+from ...geometry.search import Search
 from ...geometry.sizes import Boundary
 from ...objective.blank import BlankDesigns
 from ...records import Iteration
