@@ -15,6 +15,7 @@ BENCHMARKS = {
     "built-limits": "built_limits.main",
     "by-hand": "by_hand.main",
     "cantilever-3d": "cantilever_3d.main",
+    "cantilever-large": "cantilever_3d.large",
     "limits": "limits.main",
     "inverse": "inverse.main",
     "inverse-starts": "inverse.starts",
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "disc": "accuracy.disc",
     "balls": "accuracy.balls",
     "adaptive": "adaptive.main",
+    "adaptive-speed": "adaptive.speed",
     "nodes": "adaptive.nodes",
     "verified": "adaptive.verified",
     "thin": "adaptive.thin",
@@ -40,6 +42,7 @@ BENCHMARKS = {
     "lens": "lens.paper_run",
     "study": "study.main",
     "largest": "scaling.largest",
+    "finishing": "scaling.finishing",
     "kills": "kills.main",
     "pictures": "pictures.main",
 }

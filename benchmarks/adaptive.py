@@ -90,6 +90,19 @@ def main(quick):
     publish("adaptive", rows, quick)
 
 
+def speed(quick):
+    problem, rows = CASES["Cantilever, triangles"][0], []
+    list(contenders(problem, 8, 1, None))  # Compiles the kernels.
+    for refinements in (1,) if quick else (2, 3):
+        adaptive, fine = contenders(problem, 8 if quick else problem.n, refinements, None)
+        rows.append(
+            {"Refinements": refinements, "Nodes": f"{adaptive[1].function_space().dim():,}"}
+            | {"The fine mesh's": f"{fine[1].function_space().dim():,}", "Seconds": adaptive[-1]}
+            | {"Times as fast": fine[-1] / adaptive[-1]}
+        )
+    publish("adaptive-speed", rows, quick)
+
+
 def nodes(quick):
     rows, refinements = [], 1 if quick else 4
     for name, n in (("Cantilever, triangles", 20), ("Heat sink", 24)):

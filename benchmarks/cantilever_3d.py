@@ -25,8 +25,8 @@ def built(values):
     return float(pymoto_peer.compliance(domain, density, *conditions).state)
 
 
-def ours(n):
-    os.environ["DEMO_N"] = str(n)
+def ours(n, refinements):
+    os.environ.update(DEMO_N=str(n), DEMO_REFINEMENTS=str(refinements))
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
@@ -35,33 +35,32 @@ def ours(n):
         return runpy.run_path(str(ROOT / "demos" / "cantilever_3d.py"))["result"]
 
 
+def compared(first, refinements, judged, radii):
+    """Ours begins with `first` cells across, and both are judged with `judged`."""
+    n = first * 2**refinements
+    ours(8 - 4 * bool(refinements), min(refinements, 1))  # Compiles the kernels.
+    result = ours(first, refinements)
+    print(result, flush=True)
+    own, values = result.times["total"], image(result.shape.level_set, 1 / judged)
+    found = {"**HomotopyTR**": (built(values), result.counts["forward"], own, time_in_j(result))}
+    for radius in radii:
+        began, (domain, *conditions) = time.perf_counter(), pymoto_peer.cantilever(n)
+        density, count = pymoto_peer.least_compliance(domain, *conditions, BUDGET, radius, 1e-2)
+        seconds, cells = time.perf_counter() - began, pymoto_peer.as_an_image(domain, density)
+        finer = scipy.ndimage.zoom(cells, judged / n, order=1, mode="nearest", grid_mode=True)
+        found[f"pyMOTO, radius {radius}"] = built(finer), count, seconds, ""
+    return [
+        {"Method": name, "Built j": j, "Designs": count, "Seconds": seconds}
+        | {"Of those, in j": in_j, "Our time / this": own / seconds}
+        for name, (j, count, seconds, in_j) in found.items()
+    ]
+
+
 def main(quick):
     n = 8 if quick else 16
-    ours(8)  # Compiles the kernels.
-    result = ours(n)
-    found = {
-        "**HomotopyTR**": (
-            built(image(result.shape.level_set, 0.5 / n)),
-            result.counts["forward"],
-            result.times["total"],
-        )
-    }
-    print(f"{time_in_j(result):.3g} s of our time is in j.")
-    for radius, tol in ((2, 1e-2), (1.5, 1e-2)):
-        began, (domain, *conditions) = time.perf_counter(), pymoto_peer.cantilever(n)
-        density, count = pymoto_peer.least_compliance(domain, *conditions, BUDGET, radius, tol)
-        seconds, cells = time.perf_counter() - began, pymoto_peer.as_an_image(domain, density)
-        finer = scipy.ndimage.zoom(cells, 2, order=1, mode="nearest", grid_mode=True)
-        found[f"pyMOTO, radius {radius}"] = built(finer), count, seconds
-    own = result.times["total"]
-    rows = [
-        {
-            "Method": name,
-            "Built j": j,
-            "Designs": count,
-            "Seconds": seconds,
-            "Time / ours": seconds / own,
-        }
-        for name, (j, count, seconds) in found.items()
-    ]
-    publish("cantilever-3d", rows, quick)
+    publish("cantilever-3d", compared(n, 0, 2 * n, (2, 1.5)), quick)
+
+
+def large(quick):
+    rows = compared(4, 1, 16, (2,)) if quick else compared(8, 2, 48, (2,))
+    publish("cantilever-large", rows, quick)

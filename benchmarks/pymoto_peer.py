@@ -80,11 +80,13 @@ def least_compliance(domain, clamped, load, budget, radius, tol, overhang=False)
                 x.state = mma.step(old, responses, units[:, None] * [dj, dv])[0]
                 continue
 
-            def excess(log_price, old=old, dj=dj, dv=dv, move=move):
+            room = budget * domain.nel - volume.state
+
+            def excess(log_price, old=old, dj=dj, dv=dv, move=move, room=room):
+                """The volume is taken to first order, so the search needs no filter."""
                 ratio = np.maximum(-dj, 0) / np.maximum(dv, 1e-30) / np.exp(log_price)
                 x.state = np.clip(np.clip(old * np.sqrt(ratio), old - move, old + move), 1e-3, 1)
-                design.response()
-                return volume.state - budget * domain.nel
+                return dv @ (x.state - old) - room
 
             excess(root(excess, -40, 20))
         count += len(values)

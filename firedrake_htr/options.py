@@ -271,6 +271,11 @@ class Options:
         return bool(self.eps_min or self.stop_when_idle or self.nonconvex or self.model == "linear")
 
     @property
+    def larger_size(self) -> float:
+        """Of the least width and gap, or zero without either."""
+        return max(self.sizes.values(), default=0.0)
+
+    @property
     def sizes(self) -> dict[int, float]:
         """The least sizes that are asked for, by their side of the boundary."""
         return {side: size for side, name in SIZES.items() if (size := getattr(self, name))}
@@ -282,8 +287,8 @@ class Options:
 
     @property
     def smoothing(self) -> float:
-        """The factor on the default γ."""
-        return SMOOTHING if self.sizes else 1.0
+        """The factor on the default γ. An overhang brings a least width of its own."""
+        return SMOOTHING if self.sizes or self.overhang else 1.0
 
     @property
     def hands_over_at_the_mesh_scale(self) -> bool:

@@ -16,9 +16,11 @@ from firedrake import Constant, Function
 from pyadjoint import stop_annotating
 
 from .algebra.parallel import Array, Ranks
-from .geometry.conforming import Complex, closable, gathered
-from .geometry.fitting import fitted
-from .geometry.plex import firedrake_mesh
+from .geometry.conforming import Complex
+from .geometry.fitting import Fitting
+from .geometry.joining import joined
+from .geometry.splitting import CellArrays, closable
+from .geometry.surface import Skin
 from .output import cad
 from .output.files import require_writable, write_on_root
 from .records import DESIGN
@@ -66,7 +68,10 @@ class Shape:
         those between the two materials have `interface_marker`.
         """
         with stop_annotating():
-            return firedrake_mesh(self._fitted, self.level_set.comm)
+            cells, ranks = self._cells(), Ranks(self.level_set.comm)
+            own = closable(cells.simplices(), ranks)
+            part = self._fitting.applied(own, self.interface_marker)
+            return joined(part, ranks, {k: part.materials == k for k in (1, 2)})
 
     def write(
         self,
@@ -87,8 +92,7 @@ class Shape:
         shift = self._point(origin)
         ranks.on_root(lambda: require_writable(os.fspath(path), "path"))
         with stop_annotating():
-            mesh: Any = self._fitted if suffix == ".msh" else gathered(self.level_set)
-        mesh = mesh and replace(mesh, points=mesh.points - shift)
+            mesh: Any = self._whole(shift) if suffix == ".msh" else Skin.of(self.level_set, shift)
         writers = {
             ".stl": lambda file: cad.write_stl(file, mesh, height),
             ".3mf": lambda file: cad.write_3mf(file, mesh, height, metres or 1e-3),
@@ -100,9 +104,19 @@ class Shape:
         write_on_root(ranks, path, writers[suffix])
 
     @cached_property
-    def _fitted(self) -> Complex | None:
-        whole, ranks = gathered(self.level_set), Ranks(self.level_set.comm)
-        return ranks.on_root(lambda: whole and fitted(closable(whole), self.interface_marker))
+    def _fitting(self) -> Fitting:
+        return Fitting.of(self._cells(), Ranks(self.level_set.comm))
+
+    def _cells(self) -> CellArrays:
+        return CellArrays.of(self.level_set.function_space(), self.level_set.dat.data_ro)
+
+    def _whole(self, origin: Array) -> Complex | None:
+        """The fitted mesh on the first rank."""
+        cells, ranks = self._cells(), Ranks(self.level_set.comm)
+        closable(cells.simplices(), ranks)
+        fitting, cells = self._fitting, cells.gathered(np.ones(len(cells.numbers), bool), ranks)
+        mesh = ranks.on_root(lambda: fitting.applied(cells.simplices(), self.interface_marker))
+        return mesh and replace(mesh, points=mesh.points - origin)
 
     def _check(self, suffix: str, thickness: Any, unit: Any) -> None:
         mesh = self.level_set.function_space().mesh()

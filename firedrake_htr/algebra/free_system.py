@@ -20,6 +20,8 @@ MULTIGRID_FROM = {
     "cholmod": {1: np.inf, 2: 30_000, 3: 5_000},
     "mumps": {1: np.inf, 2: 5_000, 3: 5_000},
 }
+#: Factors that last for a whole run pay up to this many times as many.
+LASTING = 10
 #: Unknowns up to which several ranks each factorise a system for themselves.
 REDUNDANT_UP_TO = 1000
 
@@ -62,11 +64,13 @@ class FreeSystem:
         dim: int,
         solver_parameters: Mapping[str, Any] | None = None,
         rtol: float = 1e-7,
+        lasting: bool = False,
     ) -> None:
-        """`rtol` is multigrid's."""
+        """`rtol` is multigrid's. A `lasting` system is factorised once, for thousands of solves."""
         self._K, self._ranks = stiffness, stiffness.ranks
         self._cholmod = self._ranks.serial and PETSc.Sys.hasExternalPackage("cholmod")
         self._multigrid_from = MULTIGRID_FROM["cholmod" if self._cholmod else "mumps"][dim]
+        self._multigrid_from *= LASTING if lasting else 1
         self._parameters, self._rtol = solver_parameters, rtol
         self._solvers: dict[str, tuple[PETSc.KSP, OptionsManager]] = {}
         self._free: Mask | None = None

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from .parallel import Array, Mask, Ranks
+from .parallel import Array, Indices, Mask, Ranks
 
 
 class Matrix:
@@ -72,6 +72,12 @@ class Matrix:
         return rows if parts is None else scipy.sparse.vstack(parts, format="csr")
 
 
+def sparse_rows(numbers: Indices, values: Array, columns: int) -> scipy.sparse.csr_array:
+    """The matrix that has each row's values in the columns `numbers`. Repeated ones add up."""
+    parts = values.ravel(), numbers.ravel(), numbers.shape[1] * np.arange(len(numbers) + 1)
+    return scipy.sparse.csr_array(parts, (len(numbers), columns), copy=True)
+
+
 def from_rows(rows: scipy.sparse.csr_array, ranks: Ranks, owned: int | None = None) -> PETSc.Mat:
     """A matrix from each rank's rows of it. If not square, give the rank's `owned` columns."""
     pointers, columns = (part.astype(PETSc.IntType) for part in (rows.indptr, rows.indices))
@@ -91,8 +97,13 @@ class LowRank:
         vectors, weights = [part.vectors for part in parts], [part.weights for part in parts]
         return parts[0] if len(parts) == 1 else cls(np.vstack(vectors), np.concatenate(weights))
 
+    def gram(self, metric: Array, ranks: Ranks) -> Array:
+        """The vectors' inner products in a diagonal metric, with no copy of them all."""
+        parts = zip(*(np.array_split(x, 16, axis=-1) for x in (self.vectors, metric)), strict=True)
+        return ranks.add(sum((vectors * weights) @ vectors.T for vectors, weights in parts))
+
     def within(self, nodes: Mask) -> LowRank:
-        return LowRank(self.vectors[:, nodes], self.weights)
+        return self if nodes.all() else LowRank(self.vectors[:, nodes], self.weights)
 
     def times(self, x: Array, ranks: Ranks) -> Array:
         return (self.weights * ranks.add(self.vectors @ x)) @ self.vectors

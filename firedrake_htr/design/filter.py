@@ -13,6 +13,8 @@ from .feasible import FeasibleSet
 
 #: A map of fillings, which returns its chain rule too. That takes rows of derivatives.
 Link = Callable[[Array], tuple[Array, Callable[[Array], Array]]]
+#: The filter's radius over the least size.
+RADIUS = 2.0
 #: Newton's method leaves this share of a constraint's range to a projection of the design.
 NEARLY = 1e-5
 
@@ -33,20 +35,20 @@ class Filtered:
 class Filter:
     """Wang, Lazarov and Sigmund's three fields, and then the `rules`. x has the design's bounds.
 
-    It blurs x over about `radius`, if that is not zero, and sharpens it again by a tanh of
+    With a least `size`, it blurs x over about its `radius`, and sharpens it again by a tanh of
     steepness `beta`. The blur is Helmholtz's filter, twice: once would leave a spike at a speck.
     It spreads as far as a cone of that radius does.
     """
 
-    def __init__(self, feasible: FeasibleSet, radius: float, rules: Link | None = None) -> None:
+    def __init__(self, feasible: FeasibleSet, size: float, rules: Link | None = None) -> None:
         field = self._field = feasible.field
         self._feasible, self._span = feasible, feasible.upper - feasible.lower
         self._mass, self._rules, self.beta = field.prices * field.mass, rules, 1.0
-        self._system = FreeSystem(field.K, field.dim, rtol=1e-9) if radius else None
-        if self._system:
-            self._system.factorise(np.ones(len(self._mass), bool), radius**2 / 24, self._mass)
+        self._system = FreeSystem(field.K, field.dim, rtol=1e-9, lasting=True) if size else None
+        self.radius = RADIUS * size
 
     def close(self) -> None:
+        """Free its factors, until it is next used."""
         if self._system:
             self._system.close()
 
@@ -96,4 +98,6 @@ class Filter:
 
     def _blurred(self, rows: Array) -> Array:
         assert self._system
+        if not self._system.holds(every := np.ones(len(self._mass), bool)):
+            self._system.factorise(every, self.radius**2 / 24, self._mass)
         return self._system.solve(self._mass * self._system.solve(self._mass * rows))

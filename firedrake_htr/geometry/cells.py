@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from ..algebra.parallel import Array, Indices, Mask
 from .kernels import Kernels
-from .level_set import cell_values, measures
+from .level_set import batches, cell_values, measures
 from .phase_field import PhaseField
 
 #: The faces of the cells that are no simplices, each with its vertices in cyclic order.
@@ -86,10 +86,9 @@ class Cells:
         )
 
         #: The integral of each vertex's hat function over each cell, and over all cells.
-        self.hats: Array = np.sum(
-            [measures(part @ self.points)[:, None] * part.mean(axis=0) for part in self.split],
-            axis=0,
-        )
+        self.hats: Array = np.zeros(self.nodes.shape)
+        for some, part in itertools.product(batches(len(self.nodes)), self.split):
+            self.hats[some] += measures(part @ self.points[some])[:, None] * part.mean(axis=0)
         self.mass = self.add(self.nodes, self.hats)
         #: Each node's coordinates; on a periodic seam, the largest.
         self.coordinates = np.column_stack([self.largest(self.nodes, x.T) for x in self.points.T])
@@ -97,8 +96,8 @@ class Cells:
     def _connect(self, field: PhaseField, numbers: Indices) -> None:
         self.field, self.ranks = field, field.ranks
         self.owned_numbers: Indices = np.arange(*field.K.mat.getOwnershipRange())
-        self.numbers, nodes = np.unique(numbers, return_inverse=True)
-        self.nodes: Indices = nodes.reshape(numbers.shape)
+        self.numbers = np.unique(numbers)
+        self.nodes: Indices = np.searchsorted(self.numbers, numbers)
         self._owned = field.K.mat.createVecRight()
         self._local = PETSc.Vec().createSeq(len(self.numbers), comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(self.numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)

@@ -24,16 +24,16 @@ class Cut:
         self._crossed = cells.across(local > 0)
         self._cell_nodes = nodes = cells.nodes[self._crossed]
         self._values = local[nodes]
-        inside, self._flux, owners, *of_the_facets = self._integrated(moving=False)
+        inside, self._flux, self.owners, *of_the_facets = self._integrated(moving=False)
         change = cells.add(nodes, inside - cells.hats[self._crossed] * (self._values > 0))
         #: ∫ψᵢ over the shape / mᵢ.
         self.fractions: Array = np.clip((phi > 0) + change / cells.mass, 0, 1)
 
         #: Each facet's corners, its measure, ∇φ on it, and the nodes of the cell that it lies in.
         self.facets, self.areas, self.gradient = of_the_facets[:3]
-        self.nodes = nodes[owners]
+        self.nodes = nodes[self.owners]
         #: [f, i]: the mean of ψᵢ, the measure's derivative in φᵢ, and the `rise` of ψᵢ.
-        self._means, self.area_derivatives, self._rises = of_the_facets[3:6]
+        self.means, self.area_derivatives, self.rises = of_the_facets[3:6]
         #: Each field's boundary counts with its price.
         self.costs = self.areas * cells.prices[self.nodes[:, 0]]
         self.perimeter = cells.ranks.sum(self.costs)
@@ -45,7 +45,7 @@ class Cut:
 
     def integrals(self, density: Array | float = 1.0) -> Array:
         """∫ density ψᵢ over Γ, for a density that is constant on each facet."""
-        return self.cells.add(self.nodes, (density * self.areas)[:, None] * self._means)
+        return self.cells.add(self.nodes, (density * self.areas)[:, None] * self.means)
 
     def push(self, d: Array) -> Array:
         """The change of the fractions, to first order, as φ changes by d."""
@@ -57,12 +57,13 @@ class Cut:
 
     def rise(self, field: Array) -> Array:
         """On each facet, the rate at which a nodal field grows as Γ moves with a rising φ."""
-        return np.einsum("fi,fi->f", self._rises, self.cells.local(field)[self.nodes])
+        return np.einsum("fi,fi->f", self.rises, self.cells.local(field)[self.nodes])
 
     @cached_property
     def perimeter_derivative(self) -> Array:
         return self.cells.field.prices * self.cells.add(self.nodes, self.area_derivatives)
 
+    @cached_property
     def motions(self) -> list[Array]:
         """[f, i, axis]: the derivatives in φᵢ of the facet's centre, and of ∇φ on it."""
         return self._integrated(moving=True)[-2:]

@@ -11,7 +11,7 @@ import numpy as np
 from ..algebra.parallel import Array, Indices, Ranks
 from .cells import Cells
 from .cut import Cut
-from .level_set import gradients, measures
+from .level_set import batches, gradients, measures
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,8 @@ class Facets:
     areas: Array
     #: The binary field that each belongs to.
     kinds: Indices
+    #: Its index among the facets of its rank's cut.
+    places: Indices
     #: The global numbers of the nodes of its cell, and the derivatives in φ at those nodes.
     numbers: Indices
     d_centres: Array
@@ -34,13 +36,14 @@ class Facets:
     def of(cls, cut: Cut) -> Facets:
         """Those of this rank."""
         numbers, normals = cut.cells.numbers[cut.nodes], cut.gradient / cut.slope[:, None]
-        d_centres, tilts = cut.motions()
-        tilts /= cut.slope[:, None, None]
+        d_centres, tilts = cut.motions
+        tilts = tilts / cut.slope[:, None, None]
         return cls(
             centres=cut.facets.mean(axis=1),
             normals=normals,
             areas=cut.areas,
             kinds=numbers[:, 0] % cut.cells.field.count,
+            places=np.arange(len(numbers)),
             numbers=numbers,
             d_centres=d_centres,
             d_normals=tilts - (tilts @ normals[..., None]) * normals[:, None],
@@ -121,6 +124,7 @@ def _walls(cells: Cells) -> Facets:
                 inwards / np.linalg.norm(inwards, axis=1, keepdims=True),
                 measures(face @ points),
                 numbers[:, 0] % cells.field.count,
+                np.zeros_like(found),
                 np.where(support, numbers, numbers[:, [support.argmax()]]),
                 still,
                 still,
@@ -139,14 +143,16 @@ def _walls(cells: Cells) -> Facets:
 def _periods(cells: Cells, diameter: float) -> Array:
     """The shifts that carry a periodic mesh onto its neighbouring copies."""
     axes = cells.points.shape[2]
-    largest = np.stack([cells.local(x)[cells.nodes] for x in cells.coordinates.T], axis=-1)
-    jumps = (largest - cells.points).reshape(-1, axes)
+    largest, jumps = np.column_stack([cells.local(x) for x in cells.coordinates.T]), []
+    for some in batches(len(cells.nodes)):
+        found = (largest[cells.nodes[some]] - cells.points[some]).reshape(-1, axes)
+        jumps.append(found[np.abs(found).max(axis=1) > 1e-6 * diameter])
 
     def distinct(shifts: Array) -> Array:
         keys = np.rint(1e6 * shifts / diameter).astype(np.intp)
         keys, first = np.unique(keys, axis=0, return_index=True)
         return shifts[first[keys.any(axis=1)]]
 
-    own = distinct(jumps[np.abs(jumps).max(axis=1) > 1e-6 * diameter])
+    own = distinct(np.concatenate([largest[:0], *jumps]))
     seen = np.concatenate([np.zeros((1, axes)), *cells.ranks.comm.allgather(own)])
     return distinct((seen[:, None] - seen).reshape(-1, axes))

@@ -7,14 +7,15 @@ nodes out of their way. Nothing is merged, so the pieces and the holes stay as t
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.optimize
 
-from ..algebra.parallel import Array, Indices
+from ..algebra.parallel import Array, Indices, Ranks
 from .conforming import Complex, divided, rim, sides
 from .level_set import determinants, gradients, measures
+from .splitting import CellArrays
 
 #: The least share of an edge on either side of the first cut.
 MARGIN = 0.25
@@ -24,20 +25,44 @@ OFF_BOUNDARY, AWAY = 1e4, 30.0
 POWER = 4
 
 
-def fitted(whole: Complex, interface_marker: int) -> Complex:
-    """The domain and its marked facets keep their place exactly."""
-    mesh, edges = divided(whole, MARGIN)
-    if len(edges):
-        mesh = replace(mesh, points=_relaxed(whole, mesh, edges))
-    before, after = (measures(each.points[each.cells]).sum() for each in (whole, mesh))
-    if abs(after - before) > 1e-3 * before:
-        raise ValueError(
-            f"The fitted mesh has a volume of {after:.6g}, and the domain {before:.6g}, so some of "
-            "its cells are turned over. Check the mesh for flat or overlapping cells."
-        )
-    facets = sides(mesh.inside, mesh.dim)
-    interface = facets[(mesh.phi[facets] == 0).all(axis=1)]
-    return replace(mesh, marked={**mesh.marked, interface_marker: interface})
+@dataclass(frozen=True, eq=False)
+class Fitting:
+    """The names of the points that move, in order, and their `shifts`. Every rank has all."""
+
+    names: Indices
+    shifts: Array
+
+    @classmethod
+    def of(cls, cells: CellArrays, ranks: Ranks) -> Fitting:
+        """It is found on the first rank, from the cut cells and their neighbours."""
+        inside = cells.values > 0
+        crossed = np.unique(cells.numbers[inside.any(axis=1) & ~inside.all(axis=1)])
+        near = np.isin(cells.numbers, np.concatenate(ranks.comm.allgather(crossed))).any(axis=1)
+        band = cells.gathered(near, ranks)
+        return ranks.comm.bcast(ranks.on_root(lambda: cls._of_the_band(band.simplices())))
+
+    def applied(self, whole: Complex, interface_marker: int) -> Complex:
+        """To any part of the mesh. The domain and its marked facets keep their place exactly."""
+        mesh = divided(whole, MARGIN)[0]
+        x, moving = mesh.points.copy(), np.isin(mesh.twin, self.names)
+        x[moving] += self.shifts[np.searchsorted(self.names, mesh.twin[moving])]
+        facets = sides(mesh.inside, mesh.dim)
+        interface = facets[(mesh.phi[facets] == 0).all(axis=1)]
+        return replace(mesh, points=x, marked={**mesh.marked, interface_marker: interface})
+
+    @classmethod
+    def _of_the_band(cls, band: Complex) -> Fitting:
+        mesh, edges = divided(band, MARGIN)
+        x = _relaxed(band, mesh, edges) if len(edges) else mesh.points
+        before, after = (measures(each).sum() for each in (band.points[band.cells], x[mesh.cells]))
+        if abs(after - before) > 1e-3 * before:
+            raise ValueError(
+                f"Fitting the mesh takes the volume of the cells along the shape from {before:.6g} "
+                f"to {after:.6g}, so some are turned over. Check it for flat or overlapping "
+                "cells, also across any periodic seam."
+            )
+        names, first = np.unique(mesh.twin, return_index=True)
+        return cls(names, (x - mesh.points)[first])
 
 
 def _relaxed(whole: Complex, mesh: Complex, edges: Indices) -> Array:

@@ -11,14 +11,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.parallel import Array, Indices
+from ..algebra.parallel import Array, Indices, Ranks
 from .conforming import Complex, bisected, divided, sides
+from .naming import name_of
 
 #: The edges that are halved first number a quarter of the nodes, or this many if that is more.
 HALVED = 20_000
 
 
-def layered(whole: Complex, thickness: float) -> tuple[Complex, Array]:
+def layered(whole: Complex, thickness: float, ranks: Ranks) -> tuple[Complex, Array]:
     """Cut along level sets, with a layer of this share of each edge.
 
     The columns of `whole.phi` are some fields, and then as many level sets. Those that come back
@@ -26,14 +27,14 @@ def layered(whole: Complex, thickness: float) -> tuple[Complex, Array]:
     """
     # They ride along as further coordinates, too small to change a length.
     axes, count = whole.points.shape[1], whole.phi.shape[1] // 2
-    sizes = np.repeat([1, np.abs(whole.phi[:, count:]).max() or 1], count)
-    units = 1e-12 * np.ptp(whole.points, axis=0).max() / sizes
+    sizes = np.repeat([1, ranks.max(np.abs(whole.phi[:, count:])) or 1], count)
+    units = 1e-12 * max(ranks.max(x, -np.inf) - ranks.min(x) for x in whole.points.T) / sizes
     points = np.column_stack([whole.points, units * whole.phi])
-    mesh = _finer(replace(whole, points=points, phi=whole.phi[:, -1]))
+    mesh = _finer(replace(whole, points=points, phi=whole.phi[:, -1]), ranks)
     for k in range(axes + count, points.shape[1]):
         mesh = _with_layer(replace(mesh, phi=mesh.points[:, k].copy()), thickness)
         own, later = mesh.points[:, [k]], mesh.points[:, k + 1 :]
-        side = np.where(mesh.phi > 0, 1e-3, -1e-3)[:, None] * np.abs(own).max(initial=1e-200)
+        side = np.where(mesh.phi > 0, 1e-3, -1e-3)[:, None] * ranks.max(np.abs(own), 1e-200)
         # A shape that shares this boundary keeps to it, where the layer has shifted it.
         shifted = (np.abs(own + later) < 1e-3 * np.abs(side)) & (later * side >= 0)
         mesh.points[:, k + 1 :], mesh.points[:, [k]] = np.where(shifted, -side, later), side
@@ -67,19 +68,25 @@ def _with_layer(whole: Complex, thickness: float) -> Complex:
     return Complex(
         np.vstack([x, x[cuts] - outwards]),
         np.append(phi, np.ones(count)),
-        np.append(twin, twin[cuts] + len(np.unique(twin[cuts]))),
+        np.append(twin, name_of(twin[cuts, None])),
         cells,
         {marker: thickened(facets)[0] for marker, facets in mesh.marked.items()},
         mesh.origin[source],
+        mesh.periodic,
     )
 
 
-def _finer(whole: Complex) -> Complex:
+def _finer(whole: Complex, ranks: Ranks) -> Complex:
     """Halve the longest edges, so that the state is put to the test as well as the boundary."""
     count = len(whole.points)
     ends = np.sort(sides(whole.cells, 2), axis=1)
     edges = np.column_stack(np.divmod(np.unique(ends @ [count, 1]), count))
     lengths = np.linalg.norm(np.diff(whole.points[edges], axis=1)[:, 0], axis=1)
-    if len(edges) > (most := max(count // 4, HALVED)):
-        edges = edges[lengths > (1 + 1e-6) * np.partition(lengths, -most)[-most]]
+    most = max(ranks.add(count) / 4, HALVED)
+    if ranks.add(len(edges)) > most:
+        low, high = 0.0, ranks.max(lengths)
+        while high - low > 1e-7 * high:
+            middle = (low + high) / 2
+            low, high = (middle, high) if ranks.count(lengths > middle) >= most else (low, middle)
+        edges = edges[lengths > (1 + 1e-6) * high]
     return bisected(whole, edges, np.full(len(edges), 0.5))

@@ -12,6 +12,8 @@ from firedrake import Function, SpatialCoordinate, VectorFunctionSpace, as_vecto
 
 from ..algebra.parallel import Array, Indices, Ranks
 
+#: The cells in a batch.
+BATCH = 10_000
 #: How a cell splits into simplices without new points, by its dimension and number of vertices.
 SPLITS = {
     (1, 2): [(0, 1)],
@@ -37,6 +39,10 @@ def cell_values(w: Function) -> tuple[Array, Array]:
     Discontinuous coordinates keep the cells of a periodic mesh whole.
     """
     mesh = w.function_space().mesh()
+    if not mesh.extruded and all(map(_is_continuous_and_linear, (w, mesh.coordinates))):
+        # A discontinuous space would stay with the mesh, and take kilobytes for each node.
+        x, at = (f.dat.data_ro_with_halos[f.cell_node_map().values] for f in (mesh.coordinates, w))
+        return x.real.reshape(*at.shape, mesh.geometric_dimension), at.real
     columns = [*SpatialCoordinate(mesh), w]
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = VectorFunctionSpace(mesh, family, 1, dim=len(columns), variant="equispaced")
@@ -47,7 +53,15 @@ def cell_values(w: Function) -> tuple[Array, Array]:
 
 def simplices(w: Function) -> tuple[Array, Array]:
     """`cell_values`, with the cells split into simplices."""
-    points, values = cell_values(w)
+    return _split(w, *cell_values(w))
+
+
+def batches(count: int) -> list[slice]:
+    """Work on all cells at once would need temporaries of several times the mesh's size."""
+    return [slice(first, first + BATCH) for first in range(0, count, BATCH)]
+
+
+def _split(w: Function, points: Array, values: Array) -> tuple[Array, Array]:
     split = np.array(SPLITS[w.function_space().mesh().topological_dimension, values.shape[1]])
     corners = split.shape[1]
     return (
@@ -74,10 +88,12 @@ def clip(points: Array, phi: Array) -> Clipped:
 
 def perimeter_and_volume(w: Function) -> tuple[float, float]:
     """The perimeter leaves out the domain's boundary, as the energy does."""
-    points, values = simplices(w)
-    parts = clip(points, values - 0.5)
-    local = [measures(parts.interface).sum(), measures(parts.body).sum()]
-    perimeter, volume = Ranks(w.comm).add(np.array(local))
+    (points, values), local = cell_values(w), np.zeros(2)
+    for some in batches(len(values)):
+        x, at = _split(w, points[some], values[some])
+        parts = clip(x, at - 0.5)
+        local += measures(parts.interface).sum(), measures(parts.body).sum()
+    perimeter, volume = Ranks(w.comm).add(local)
     return float(perimeter), float(volume)
 
 
@@ -113,6 +129,11 @@ def determinants(a: Array) -> Array:
     if size == 2:
         return a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
     return np.einsum("...i,...i", a[..., 0, :], np.cross(a[..., 1, :], a[..., 2, :]))
+
+
+def _is_continuous_and_linear(function: Function) -> bool:
+    element = function.ufl_element()
+    return element.family() in ("Lagrange", "Q") and element.degree() == 1
 
 
 def _staircase(grid: Array) -> list[Array]:

@@ -20,7 +20,7 @@ def marker_numbers(space: WithGeometry) -> list[int]:
 
 
 def marked_faces(space: WithGeometry) -> dict[int, list[Indices]]:
-    """For each marker, arrays with a row for each face. The first rank gets those of all ranks."""
+    """For each marker, an array with a row for each face that this rank knows of."""
     mesh, markers = space.mesh(), marker_numbers(space)
     numbers = np.rint(global_numbers(space).dat.data_ro_with_halos).astype(np.intp)
     faces = {}
@@ -31,9 +31,7 @@ def marked_faces(space: WithGeometry) -> dict[int, list[Indices]]:
             faces[markers.pop()] = cells[on].reshape(-1, cells.shape[1] // 2)
     for marker in markers:
         faces[marker] = numbers[_nodes_of_faces(space, marker)]
-    parts = space.comm.gather(faces) or []
-    found = {marker: [part[marker] for part in parts if len(part[marker])] for marker in faces}
-    return {marker: groups for marker, groups in found.items() if groups}
+    return {marker: [rows] for marker, rows in faces.items() if len(rows)}
 
 
 def _nodes_of_faces(space: WithGeometry, marker: int) -> Indices:

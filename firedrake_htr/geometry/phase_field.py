@@ -114,10 +114,7 @@ class PhaseField:
 
     def boundary_nodes(self) -> Mask:
         """Those on the domain's boundary."""
-        mesh = self.space.mesh()
-        ends = ["top", "bottom"] if mesh.extruded and not mesh.extruded_periodic else []
-        nodes = [self.space.boundary_nodes(part) for part in ["on_boundary", *ends]]
-        return np.isin(np.arange(len(self.mass)) // self.count, np.concatenate(nodes))
+        return np.repeat(wall_nodes(self.space), self.count)
 
     def resolves(self, eps: float) -> bool:
         """Whether an interface of this width can move freely, or is pinned to the nodes."""
@@ -147,6 +144,14 @@ class PhaseField:
         function = Function(space, name=name)
         function.dat.data_wo[:] = values.reshape(function.dat.data_ro.shape)
         return function
+
+
+def wall_nodes(space: WithGeometry) -> Mask:
+    """This rank's nodes on the domain's boundary."""
+    mesh = space.mesh()
+    ends = ["top", "bottom"] if mesh.extruded and not mesh.extruded_periodic else []
+    nodes = [space.boundary_nodes(part) for part in ["on_boundary", *ends]]
+    return np.isin(np.arange(space.dof_dset.size), np.concatenate(nodes))
 
 
 def _stacked(matrix: Matrix, prices: Sequence[float]) -> Matrix:

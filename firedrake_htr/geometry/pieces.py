@@ -67,7 +67,7 @@ def piece_numbers(cells: Cells, phi: Array) -> tuple[Indices, int]:
 def _local_groups(cells: Cells, phi: Array) -> Indices:
     """Two nodes are joined by an edge, or through a centre that is inside."""
     count = cells.count(phi > 0)
-    whole = cells.nodes[count == cells.nodes.shape[1]]
+    whole = cells.nodes[count == cells.nodes.shape[1]].astype(np.int32)
     nodes = cells.nodes[(count > 0) & (count < cells.nodes.shape[1])]
     values, links = phi[nodes], [[whole[:, 0], others] for others in whole.T[1:]]
     supports = {tuple(corner) for part in cells.split for corner in part if corner.max() < 1}
@@ -79,7 +79,7 @@ def _local_groups(cells: Cells, phi: Array) -> Indices:
         first = nodes[np.arange(len(nodes)), among[inside.argmax(axis=1)]]
         cell, k = np.nonzero(joined)
         links.append([first[cell], nodes[cell, among[k]]])
-    rows, columns = np.concatenate(links, axis=1)
+    rows, columns = (np.concatenate(ends, dtype=np.int32) for ends in zip(*links, strict=True))
     graph = scipy.sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), (len(phi),) * 2)
     return connected_components(graph, directed=False)[1]
 

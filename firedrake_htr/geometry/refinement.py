@@ -13,13 +13,12 @@ from typing import Any
 
 import numpy as np
 import petsctools
-import scipy.sparse
 from firedrake import Function, FunctionSpace, Mesh, TestFunction, assemble, dx
 from firedrake.cython.mgimpl import transform_source_points
 from firedrake.mg.mesh import make_unoverlapped_dm
 from petsc4py import PETSc
 
-from ..algebra.matrices import from_rows
+from ..algebra.matrices import from_rows, sparse_rows
 from ..algebra.parallel import Array, Indices, Mask, Ranks
 from . import coordinates
 from .cells import global_numbers
@@ -222,9 +221,6 @@ def _interpolation(coarse: Any, fine: Any, parents: Indices) -> PETSc.Mat:
     """`parents` has a row for each local node of the fine space."""
     owned, width = fine.dof_dset.size, parents.shape[1]
     rows = parents[:owned]
-    weights = scipy.sparse.csr_array(
-        (np.full(rows.size, 1 / width), rows.ravel(), width * np.arange(owned + 1)),
-        shape=(owned, coarse.dim()),
-    )
+    weights = sparse_rows(rows, np.full(rows.shape, 1 / width), coarse.dim())
     weights.sum_duplicates()
     return from_rows(weights, Ranks(fine.comm), coarse.dof_dset.size)

@@ -27,6 +27,9 @@ class Nearest:
     distance: Array
     direction: Array
 
+    def __getitem__(self, which: Indices) -> Nearest:
+        return Nearest(*(values[which] for values in vars(self).values()))
+
 
 class Search:
     """Finds nearest points on facets, across a periodic seam too, for points within `reach`."""
@@ -35,7 +38,7 @@ class Search:
         centres, which = domain.images(facets.centres, reach)
         if len(which) > len(facets):
             facets = replace(facets[which], centres=centres)
-        self.facets, self._domain = facets, domain
+        self.facets, self.dim, self._kernels = facets, domain.dim, domain.kernels
 
     def within(self, points: Array, kinds: Indices, radius: float) -> tuple[Indices, Indices]:
         """The pairs of a point and a facet of its own field whose centre is within the radius."""
@@ -49,14 +52,22 @@ class Search:
 
     def nearest(self, points: Array, kinds: Indices) -> Nearest:
         """On the facets of each point's own field. If that has none, the distance is infinite."""
-        points = np.ascontiguousarray(points)
-        index, distance = np.zeros(len(points), np.intp), np.full(len(points), np.inf)
-        found = index, points.copy(), distance, np.zeros_like(points)
+        points, index = np.ascontiguousarray(points), np.full(len(points), -1)
         for kind, (discs, boxes) in self._hierarchies.items():
             own = np.flatnonzero(kinds == kind)
             given = discs, boxes, LEAF, len(discs), len(own), own, points.shape[1], points
-            self._domain.kernels.call("find_nearest", *given, *found)
-        return Nearest(*found)
+            self._kernels.call("find_nearest", *given, index)
+        return self.nearest_on(points, index)
+
+    def nearest_on(self, points: Array, index: Indices) -> Nearest:
+        """For each point, on the facet of this index."""
+        found = points.copy(), np.full(len(points), np.inf), np.zeros_like(points)
+        self._kernels.call("find_feet", self._discs, *points.shape, points, index, *found)
+        return Nearest(np.maximum(index, 0), *found)
+
+    @property
+    def largest_radius(self) -> float:
+        return float(self._discs[:, 6].max(initial=0))
 
     @cached_property
     def _members(self) -> dict[int, Indices]:
@@ -68,17 +79,22 @@ class Search:
         return {kind: tree_of(self.facets.centres[own]) for kind, own in self._members.items()}
 
     @cached_property
-    def _hierarchies(self) -> dict[int, tuple[Array, Array]]:
-        """For each field, the structures `Disc` and `Box` of kernels/nearest.c."""
-        facets, found = self.facets, {}
+    def _discs(self) -> Array:
+        """Each row is a `Disc` of kernels/nearest.c."""
+        facets, discs = self.facets, np.zeros((len(self.facets), 8))
         areas, axes = facets.areas, facets.centres.shape[1]
-        every = np.zeros((len(facets), 8))
-        every[:, :axes], every[:, 3 : 3 + axes] = facets.centres, facets.normals
-        every[:, 6] = (0, areas / 2, np.sqrt(areas / np.pi))[self._domain.dim - 1]
-        every[:, 7] = np.arange(len(facets))
-        for kind, among in self._members.items():
-            discs, boxes = found[kind] = every[among], np.empty((4 * len(among) // LEAF + 4, 6))
-            self._domain.kernels.call("build_boxes", discs, boxes, LEAF, 0, 0, len(discs))
+        discs[:, :axes], discs[:, 3 : 3 + axes] = facets.centres, facets.normals
+        discs[:, 6] = (0, areas / 2, np.sqrt(areas / np.pi))[self.dim - 1]
+        discs[:, 7] = np.arange(len(facets))
+        return discs
+
+    @cached_property
+    def _hierarchies(self) -> dict[int, tuple[Array, Array]]:
+        """For each field, its discs in their order, and a row for each `Box`."""
+        found = {}
+        for kind, own in self._members.items():
+            discs, boxes = found[kind] = self._discs[own], np.empty((4 * len(own) // LEAF + 4, 6))
+            self._kernels.call("build_boxes", discs, boxes, LEAF, 0, 0, len(discs))
         return found
 
 

@@ -104,15 +104,14 @@ class Boundary:
             misses[mine] = self._misses(part, part, radius, searches)
         return own, misses
 
-    def bound(self, side: int) -> Facets:
-        """This rank's facets at which the size holds, with normals that point to this side."""
-        own = self.own[~self._roofs(self.own)] if self._roofs and side < 0 else self.own
-        return own.turned(side)
+    def bound(self, side: int) -> Mask:
+        """Those of its `own` facets at which the size on this side holds."""
+        return ~self._roofs(self.own) if self._roofs and side < 0 else np.ones(len(self.own), bool)
 
     def _counted(self, side: int) -> Facets:
-        """The same, without those in a corner with a fixed region."""
+        """Those of them in no corner with a fixed region, with normals that point to this side."""
         if side not in self._known:
-            own = self.bound(side)
+            own = self.own[self.bound(side)].turned(side)
             self._known[side] = own[~self._among(own, self._cells.field.widened(self._fixed, 1))]
         return self._known[side]
 

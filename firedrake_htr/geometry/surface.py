@@ -1,18 +1,21 @@
-"""The closed boundary of a shape: outlines in 2D, and triangles in 3D. It runs on one rank."""
+"""The closed boundary of a shape: outlines in 2D, and triangles in 3D, on the first rank."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
+from firedrake import Function
 from scipy.sparse.csgraph import connected_components
 
-from ..algebra.parallel import Array, Indices
+from ..algebra.parallel import Array, Indices, Mask, Ranks
 from .conforming import Complex, divided, oriented, rim, row_numbers, sides
 from .level_set import determinants, measures
+from .phase_field import wall_nodes
+from .splitting import CellArrays
 
 #: The boundary keeps this share of an edge from the nodes, so that no two points of a file
 #: coincide in single precision.
@@ -57,15 +60,45 @@ class Surface:
         return loops
 
 
-def boundary(whole: Complex) -> Surface:
+@dataclass(frozen=True, eq=False)
+class Skin:
+    """The simplices that a shape's boundary needs. In 3D, the body's core is left out."""
+
+    mesh: Complex
+    #: The points that are on the domain's boundary, or in a cell that is.
+    at_a_wall: Mask
+    #: The volume that is left out.
+    core: float
+
+    @classmethod
+    def of(cls, level_set: Function, origin: Array) -> Skin | None:
+        """It is collective, and the first rank gets it."""
+        space, ranks, phi = level_set.function_space(), Ranks(level_set.comm), level_set.dat.data_ro
+        cells = CellArrays.of(space, np.column_stack([phi, wall_nodes(space)]))
+        inside, walled = cells.values[..., 0] > 0, cells.values[..., 1].any(axis=1) | cells.periodic
+        core = inside.all(axis=1) & ~walled & (cells.dim == 3)
+        # In 2D the walls tell the size of a drawing's page.
+        kept = cells.gathered(inside.any(axis=1) & ~core | walled & (cells.dim == 2), ranks)
+        volume = ranks.add(cells.volume(core))
+
+        def split() -> Skin:
+            mesh = replace(kept, faces={}).simplices()
+            at_a_wall = (mesh.phi[:, 1] > 0) | cells.periodic
+            mesh = replace(mesh, points=mesh.points - origin, phi=mesh.phi[:, 0])
+            return cls(mesh, at_a_wall, volume)
+
+        return ranks.on_root(split)
+
+
+def boundary(skin: Skin) -> Surface:
     """That of the shape, with caps where the domain cuts it."""
-    return _around(*_body(whole))
+    return _around(*_body(skin), skin.core)
 
 
-def plate(whole: Complex, thickness: float) -> Surface:
+def plate(skin: Skin, thickness: float) -> Surface:
     """The boundary of a 2D shape that is extruded from z = 0."""
-    x, cells = _body(whole)
-    outline, top, count = _around(x, cells), oriented(x, cells), len(x)
+    x, cells, outer = _body(skin)
+    outline, top, count = _around(x, cells, outer), oriented(x, cells), len(x)
     a, b = outline.facets.T
     walls = [np.column_stack(wall) for wall in ((a, b, b + count), (a, b + count, a + count))]
     return Surface(
@@ -75,22 +108,24 @@ def plate(whole: Complex, thickness: float) -> Surface:
     )
 
 
-def _around(x: Array, cells: Indices) -> Surface:
+def _around(x: Array, cells: Indices, outer: Mask, core: float = 0.0) -> Surface:
     facets, behind = rim(cells)
-    facets = oriented(x, np.column_stack([behind, facets]))[:, 1:]
-    return Surface(x, facets, float(measures(x[cells]).sum()))
+    facets = oriented(x, np.column_stack([behind, facets])[outer[facets].any(axis=1)])[:, 1:]
+    return Surface(x, facets, float(measures(x[cells]).sum()) + core)
 
 
-def _body(whole: Complex) -> tuple[Array, Indices]:
-    """The shape's points and simplices.
+def _body(skin: Skin) -> tuple[Array, Indices, Mask]:
+    """The shape's points and simplices, and the points that no facet towards the core has.
 
     Where two parts of the domain touch in a corner or along an edge, each gets points of its own,
     drawn slightly into it. A boundary that passed twice through one point would be no manifold.
     """
-    mesh = divided(whole, MARGIN)[0]
+    mesh = divided(skin.mesh, MARGIN)[0]
     x, cells = mesh.points, mesh.inside
+    outer = np.append(skin.at_a_wall, np.ones(len(x) - len(skin.at_a_wall), bool))
     on_rim = np.zeros(len(x), bool)
-    on_rim[rim(cells)[0]] = True
+    facets = rim(cells)[0]
+    on_rim[facets[outer[facets].any(axis=1)]] = True
     near = np.flatnonzero(on_rim[cells].any(axis=1))
     fan = _fans(cells[near])
     point = cells[near].ravel()[np.unique(fan, return_index=True)[1]]
@@ -99,7 +134,8 @@ def _body(whole: Complex) -> tuple[Array, Indices]:
     np.add.at(centres, fan, x[cells[near]].mean(axis=1, keepdims=True))
     inwards = centres / np.bincount(fan.ravel())[:, None] - x[point]
     cells[near] = np.where(shared, len(x) + np.cumsum(shared) - 1, point)[fan]
-    return np.concatenate([x, (x[point] + MARGIN * inwards)[shared]]), cells
+    x = np.concatenate([x, (x[point] + MARGIN * inwards)[shared]])
+    return x, cells, np.append(outer, outer[point[shared]])
 
 
 def _fans(cells: Indices) -> Indices:

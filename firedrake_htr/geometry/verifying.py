@@ -9,13 +9,15 @@ import numpy as np
 from firedrake import CellNormal, Function, FunctionSpace, VectorFunctionSpace
 
 from ..algebra.parallel import Array, Ranks
-from .conforming import Complex, closable, gathered_values
+from .conforming import Complex
 from .coordinates import curved_like
+from .joining import joined
 from .labels import CELL_MARKERS, cell_labels, label_values, without_facets
 from .layered import layered
 from .markers import marker_numbers
-from .plex import firedrake_mesh, spread, vertex_nodes
+from .plex import spread, vertex_nodes
 from .refinement import Traits
+from .splitting import CellArrays, closable
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,20 +39,17 @@ def verifying_mesh(
     The arrays are at the mesh's nodes. `thickness` is that of the layer, as a share of an edge.
     """
     space, ranks, count = FunctionSpace(mesh, "CG", 1), Ranks(mesh.comm), design.shape[1]
-    whole = gathered_values(space, np.column_stack([design, level_sets]))
-    found = ranks.on_root(lambda: whole and layered(closable(whole), thickness))
-    fitted, values = found or (None, np.zeros((0, 2 * count)))
+    own = CellArrays.of(space, np.column_stack([design, level_sets])).simplices()
+    fitted, values = layered(closable(own, ranks), thickness, ranks)
 
     def from_its_origin(rows: Any) -> Any:
-        rows = ranks.gather(np.repeat(rows, mesh.layers - 1 if mesh.extruded else 1, axis=0).T).T
-        return rows[fitted.origin] if fitted else rows[:0]
+        return rows[fitted.origin // (mesh.layers - 1 if mesh.extruded else 1)]
 
     labels, unmarked = cell_labels(mesh, CELL_MARKERS), np.zeros(mesh.cell_set.size, bool)
     regions = {
         k: from_its_origin(labels.get(k, unmarked)) for k in label_values(mesh, CELL_MARKERS)
     }
-    layout = {"overlap_type": traits.overlap}
-    cut = firedrake_mesh(fitted, ranks.comm, regions, distribution_parameters=layout)
+    cut = joined(fitted, ranks, regions, overlap_type=traits.overlap)
     if mesh.extruded and not mesh.extruded_periodic:  # There "on_boundary" is the sides alone.
         cut = without_facets(cut, marker_numbers(space)[-2:])
     cut = curved_like(cut, mesh)
@@ -63,10 +62,9 @@ def verifying_mesh(
     return VerifyingMesh(cut, values[:, count:], values[:, :count])
 
 
-def _at_nodes(mesh: Any, fitted: Complex | None, values: Array) -> Array:
+def _at_nodes(mesh: Any, fitted: Complex, values: Array) -> Array:
     space = FunctionSpace(mesh, "CG", 1)
-    if fitted:
-        values = values[np.unique(fitted.twin, return_index=True)[1]]
+    values = values[np.unique(fitted.twin, return_index=True)[1]]
     vertices = np.argsort(vertex_nodes(space))[: space.dof_dset.size]
     first = mesh.topology_dm.getDepthStratum(0)[0]
-    return spread(mesh, values, len(fitted.cells) if fitted else 0, first + vertices)
+    return spread(mesh, values, len(fitted.cells), first + vertices)

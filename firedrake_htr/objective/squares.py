@@ -8,10 +8,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
+from ..algebra.matrices import sparse_rows
 from ..algebra.parallel import Array, Indices
 from ..geometry.cut import Cut
+from ..geometry.normals import SmoothNormals
 from .terms import Curvature, Term
 
 
@@ -24,6 +25,14 @@ class Residuals:
     #: At fixed weights; and that of the weights' logarithm.
     derivatives: Array
     growth: Array
+    #: If given, the `numbers` beyond the nodes' are its further unknowns.
+    normals: SmoothNormals | None = None
+
+    @classmethod
+    def joined(cls, parts: list[Residuals], normals: SmoothNormals | None = None) -> Residuals:
+        rows = ((each.values, each.numbers, each.derivatives, each.growth) for each in parts)
+        values, numbers, derivatives, growth = map(np.concatenate, zip(*rows, strict=True))
+        return cls(values, numbers, derivatives, growth, normals)
 
 
 class Squares(Term):
@@ -32,45 +41,42 @@ class Squares(Term):
     weight: float
 
     @abstractmethod
-    def residuals(self, cut: Cut) -> list[Residuals]:
+    def residuals(self, cut: Cut) -> Residuals:
         """Those of this rank. Each begins with the nodes of the facet that it belongs to."""
 
     def value(self, cut: Cut) -> float:
-        local = sum(each.values @ each.values for each in self._residuals(cut))
-        return 0.5 * self.weight * cut.cells.ranks.add(float(local))
+        values = self._residuals(cut).values
+        return 0.5 * self.weight * cut.cells.ranks.dot(values, values)
 
     def derivative(self, cut: Cut) -> Array:
-        total = np.zeros_like(cut.phi)
-        for each in self._residuals(cut):
-            values = each.values[:, None]
-            forces = values * (each.derivatives + 0.5 * values * each.growth)
-            total += cut.cells.add_anywhere(each.numbers.ravel(), forces.ravel())
-        return self.weight * total
+        found = self._residuals(cut)
+        values, numbers = found.values[:, None], found.numbers.ravel()
+        forces = (values * (found.derivatives + 0.5 * values * found.growth)).ravel()
+        if found.normals:
+            numbers, forces = found.normals.pull(numbers, forces)
+        return self.weight * cut.cells.add_anywhere(numbers, forces)
 
     def curvature(self, cut: Cut) -> Curvature:
         """Gauss and Newton's. It couples a member's two sides, which can then move together."""
         found = self._residuals(cut)
-        numbers = np.concatenate([each.numbers for each in found])
-        values = math.sqrt(self.weight) * np.concatenate([each.derivatives for each in found])
-        places = np.repeat(np.arange(len(numbers)), numbers.shape[1]), numbers.ravel()
-        shape = len(numbers), cut.cells.field.K.mat.getSize()[0]
-        return Curvature(root=scipy.sparse.csr_array((values.ravel(), places), shape))
+        rows = found.numbers, math.sqrt(self.weight) * found.derivatives
+        nodes = cut.cells.field.K.mat.getSize()[0]
+        root = found.normals.chained(*rows) if found.normals else sparse_rows(*rows, nodes)
+        root.sum_duplicates()
+        return Curvature(root=root)
 
     def at_nodes(self, cut: Cut) -> Array:
         """The value, shared out among the nodes beside the facets that cause it."""
-        total = np.zeros_like(cut.phi)
-        for each in self._residuals(cut):
-            own = each.numbers[:, : cut.nodes.shape[1]]
-            shares = np.repeat(each.values**2 / own.shape[1], own.shape[1])
-            total += cut.cells.add_anywhere(own.ravel(), shares)
-        return 0.5 * self.weight * total
+        found, width = self._residuals(cut), cut.nodes.shape[1]
+        shares = np.repeat(0.5 * self.weight * found.values**2 / width, width)
+        return cut.cells.add_anywhere(found.numbers[:, :width].ravel(), shares)
 
     @cached_property
-    def _known(self) -> dict[Cut, list[Residuals]]:
+    def _known(self) -> dict[Cut, Residuals]:
         """Those of the latest few shapes, whose values and derivatives are asked for in turn."""
         return {}
 
-    def _residuals(self, cut: Cut) -> list[Residuals]:
+    def _residuals(self, cut: Cut) -> Residuals:
         if cut not in self._known:
             if len(self._known) > 2:
                 del self._known[next(iter(self._known))]

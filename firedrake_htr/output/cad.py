@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra.parallel import Array
 from ..geometry.conforming import Complex, oriented
-from ..geometry.surface import Surface, boundary, plate
+from ..geometry.surface import Skin, Surface, boundary, plate
 
 CELL_TYPES = ("vertex", "line", "triangle", "tetra")
 #: The longer side of an SVG's page, in pixels. A mesh does not know its unit of length.
@@ -31,15 +31,15 @@ UNITS = {
 LARGEST_3MF = 1e9
 
 
-def write_stl(path: Path, whole: Complex, thickness: float | None) -> None:
+def write_stl(path: Path, skin: Skin, thickness: float | None) -> None:
     import meshio
 
-    surface = _skin(whole, thickness, "An STL")
+    surface = _closed_surface(skin, thickness, "An STL")
     mesh = meshio.Mesh(surface.points, [("triangle", surface.facets)])
     meshio.write(path, mesh, "stl", binary=True)
 
 
-def write_3mf(path: Path, whole: Complex, thickness: float | None, unit: float) -> None:
+def write_3mf(path: Path, skin: Skin, thickness: float | None, unit: float) -> None:
     """One object. A unit that the format does not know is converted to millimetres."""
     try:
         import lib3mf
@@ -47,7 +47,7 @@ def write_3mf(path: Path, whole: Complex, thickness: float | None, unit: float) 
         raise ImportError("A .3mf needs lib3mf: install it, or write an .stl.") from error
 
     known = [name for name, metres in UNITS.items() if math.isclose(unit, metres)]
-    name, surface = (known or ["MilliMeter"])[0], _skin(whole, thickness, "A 3MF")
+    name, surface = (known or ["MilliMeter"])[0], _closed_surface(skin, thickness, "A 3MF")
     points = (surface.points * unit / UNITS[name]).tolist()
     if np.abs(points).max() >= LARGEST_3MF:
         raise ValueError(f"With unit={unit:g} m the shape is too large for a 3MF file.")
@@ -66,18 +66,18 @@ def write_3mf(path: Path, whole: Complex, thickness: float | None, unit: float) 
     path.write_bytes(bytes(writer.WriteToBuffer()))
 
 
-def _skin(whole: Complex, thickness: float | None, file: str) -> Surface:
+def _closed_surface(skin: Skin, thickness: float | None, file: str) -> Surface:
     """The closed surface of a solid, or of a plate, for a format of single precision."""
-    sides = np.ptp(whole.points, axis=0)
+    sides = np.ptp(skin.mesh.points, axis=0)
     if thickness and not 1 / SLENDEREST < thickness / sides.max() < SLENDEREST:
         raise ValueError(
             f"thickness = {thickness:g} is out of all proportion to the domain, which is "
             f"{sides.max():g} long. Give it in the mesh's units."
         )
-    surface = plate(whole, thickness or 0.1 * sides.min()) if whole.dim == 2 else boundary(whole)
+    surface = plate(skin, thickness or 0.1 * sides.min()) if skin.mesh.dim == 2 else boundary(skin)
     if defect := _sound(surface).defect(np.float32):
-        corner = ", ".join(f"{x:.9g}" for x in whole.points.min(axis=0))
-        far = np.abs(whole.points).max() > 2 * sides.max()
+        corner = ", ".join(f"{x:.9g}" for x in skin.mesh.points.min(axis=0))
+        far = np.abs(skin.mesh.points).max() > 2 * sides.max()
         raise ValueError(
             f"{file} holds single precision, and in that this shape's surface is broken: {defect}. "
             + (
@@ -105,13 +105,13 @@ def write_msh(path: Path, mesh: Complex) -> None:
     meshio.write(path, meshio.Mesh(x, blocks, cell_data=data), "gmsh22", binary=False)
 
 
-def write_svg(path: Path, whole: Complex) -> None:
+def write_svg(path: Path, skin: Skin) -> None:
     """One filled path in the mesh's units, on a page that is the domain, with y upwards."""
     import svg
 
-    low, high = whole.points.min(axis=0), whole.points.max(axis=0)
+    low, high = skin.mesh.points.min(axis=0), skin.mesh.points.max(axis=0)
     steps: list[svg.PathData] = []
-    for loop in _sound(boundary(whole)).loops():
+    for loop in _sound(boundary(skin)).loops():
         (x, y), *rest = (loop * [1, -1] + [0, low[1] + high[1]]).tolist()
         steps += [svg.M(x, y), *(svg.L(x, y) for x, y in rest), svg.Z()]
     width, height = (PAGE * (high - low) / (high - low).max()).tolist()
@@ -124,30 +124,30 @@ def write_svg(path: Path, whole: Complex) -> None:
     path.write_text(str(drawing), "utf-8")
 
 
-def write_dxf(path: Path, whole: Complex) -> None:
+def write_dxf(path: Path, skin: Skin) -> None:
     """A closed polyline for each outline and each hole, without units."""
     from ezdxf.filemanagement import new
 
     drawing = new(units=0)
-    for loop in _sound(boundary(whole)).loops():
+    for loop in _sound(boundary(skin)).loops():
         drawing.modelspace().add_lwpolyline(loop.tolist(), close=True)
     drawing.saveas(path)
 
 
-def write_gds(path: Path, whole: Complex, unit: float) -> None:
+def write_gds(path: Path, skin: Skin, unit: float) -> None:
     """One cell, with the shape on layer 0. The format has no holes, so each is slit open."""
     import gdstk
 
-    extent = unit * np.ptp(whole.points, axis=0).max()
+    extent = unit * np.ptp(skin.mesh.points, axis=0).max()
     grid = min(NANOMETRE, 10.0 ** np.floor(np.log10(extent / 1e4)))
-    if unit * np.abs(whole.points).max() / grid >= 2**31:
+    if unit * np.abs(skin.mesh.points).max() / grid >= 2**31:
         raise ValueError(
             f"With unit={unit:g} m the domain is {extent:.3g} m long, and reaches beyond the "
             "coordinates of a GDS file. Give the mesh's unit in metres, as 1e-9 for a mesh in "
             "nanometres; if the mesh is far from its origin, pass origin too."
         )
     # Outlines and holes turn opposite ways. The larger loops come first, so islands stay.
-    loops = [(_area(loop), loop) for loop in _sound(boundary(whole)).loops()]
+    loops = [(_area(loop), loop) for loop in _sound(boundary(skin)).loops()]
     loops.sort(key=lambda each: -abs(each[0]))
     polygons: list[gdstk.Polygon] = []
     for area, loop in loops:

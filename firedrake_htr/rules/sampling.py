@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..algebra.matrices import sparse_rows
 from ..algebra.parallel import Array
 from ..design.shapes import Shapes
 from ..geometry.search import Search, tree_of
@@ -98,8 +99,7 @@ def shepard(points: Array, targets: Array) -> scipy.sparse.csr_array:
     distances = np.maximum(distances / distances[:, -1:], 1e-12)
     weights = 1 / distances[:, :-1] - 1 + 1e-9
     weights /= weights.sum(axis=1, keepdims=True)
-    parts = weights.ravel(), near[:, :-1].ravel(), count * np.arange(len(targets) + 1)
-    return scipy.sparse.csr_array(parts, (len(targets), len(points)))
+    return sparse_rows(near[:, :-1], weights, len(points))
 
 
 def times(matrix: scipy.sparse.sparray, x: Array) -> Array:

@@ -74,14 +74,14 @@ class RuleTerm(Squares):
             found.append(Miss(rule, mean, *max(ranks.comm.allgather(worst))))
         return found
 
-    def residuals(self, cut: Cut) -> list[Residuals]:
+    def residuals(self, cut: Cut) -> Residuals:
         (own, search), field, found = self._facets(cut), cut.cells.field, []
         for rule in self.rules.asked:
             probed, chosen = self._probed(rule, cut, own, search)
             found += [_leans(own[mask], rule, k, LEVER * field.h) for k, mask in enumerate(chosen)]
             for one in probed:
                 found.append(_residuals(own, search.facets, one, FURTHEST * field.h, field.dim))
-        return found
+        return Residuals.joined(found)
 
     def _facets(self, cut: Cut) -> tuple[Facets, Search]:
         """This rank's facets that the rules bind, and a search on those of all ranks."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..design.filter import Filter
 from ..design.scalars import Scalars
 from ..design.shapes import Shapes
 from ..geometry.cut import Cut
@@ -64,6 +65,7 @@ class Sequence:
         merit: Merit,
         shapes: Shapes,
         rules: Rules,
+        blur: Filter,
         solver: SubproblemSolver,
         agree: Callable[[Any], Any],
         options: Options,
@@ -76,7 +78,7 @@ class Sequence:
         self.blank = BlankDesigns(merit, shapes, states.blank)
         self.check = DerivativeCheck(merit, states.derivative_check)
         self.work = Workspace(
-            options, merit, shapes, rules, solver, agree, self.log, lbfgs, self.check
+            options, merit, shapes, rules, blur, solver, agree, self.log, lbfgs, self.check
         )
         homotopy = FilteredHomotopy if options.sizes or rules else MODELS[options.model]
         self.homotopy = homotopy(self.work, replace(states.homotopy))
@@ -195,6 +197,7 @@ class Sequence:
 
     def _begin_shape(self, cut: Cut) -> Iteration:
         """If the shape's solve fails, the homotopy goes on, as long as it has a further level."""
+        self.work.filter.close()
         multipliers = np.nan_to_num(self.log.levels[-1].multipliers)
         stage = ShapeStage(self.work, ShapeState(cut.phi, self.point, FIRST, multipliers, new=True))
         record = stage.iterate()

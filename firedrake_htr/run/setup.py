@@ -13,6 +13,7 @@ from firedrake import FunctionSpace
 from ..algebra.parallel import Team, end_together
 from ..design.control_map import CellMap, ControlMap
 from ..design.feasible import FeasibleSet
+from ..design.filter import Filter
 from ..design.scalars import Scalars
 from ..design.shapes import Shapes
 from ..geometry.cell_means import CellMeans
@@ -71,6 +72,8 @@ class Setup:
         refuse_impossible_sizes(given, self.shapes, field.h / 2**refinements)
         self.rules = Rules(given, self.shapes)
         self.shapes.give_way(self.rules.roofs, self.rules.bare_nodes())
+        blur = Filter(feasible, given.larger_size, self.rules.imposed if self.rules else None)
+        self._filter = resources.enter_context(closing(blur))
 
         wanted = control_map.unknowns(checked.start[: checked.controls.binary])
         self.start = start = team.agree(feasible.nearest(wanted))
@@ -83,9 +86,8 @@ class Setup:
             self.solver, self._reason = choose(template, field.dim, self.options, resources)
 
     def stages(self, options: Options, states: States) -> Sequence:
-        return Sequence(
-            self.merit, self.shapes, self.rules, self.solver, self.team.agree, options, states
-        )
+        parts = self.merit, self.shapes, self.rules, self._filter, self.solver
+        return Sequence(*parts, self.team.agree, options, states)
 
     def announce(self, opening: str) -> None:
         self.progress.say(f"{opening} Subproblems go to {self.solver.name}: {self._reason}.")

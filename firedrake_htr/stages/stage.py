@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..design.filter import Filter
 from ..design.shapes import Shapes
 from ..objective.derivative_check import DerivativeCheck
 from ..objective.lbfgs import LBFGS
@@ -29,6 +30,7 @@ class Workspace:
     merit: Merit
     shapes: Shapes
     rules: Rules
+    filter: Filter
     solver: SubproblemSolver
     #: Gives all members of an ensemble the first one's value, so that they take the same step.
     agree: Callable[[Any], Any]

@@ -20,6 +20,9 @@ from ..geometry.embedding import lies_in
 from ..run.problem import controls_of
 from ..tape.recording import own_tape
 
+#: The nodes on each rank from which a problem's memory is worth the time of a collection.
+WORTH_COLLECTING = 20_000
+
 
 class BuildFailed(RuntimeError):
     """`build` raised an exception, which is this one's cause."""
@@ -32,10 +35,13 @@ class Built:
 
     def free(self) -> None:
         """Tapes, meshes and solvers refer to each other, so only a collection frees them."""
-        comm = controls_of(self.problem).space.comm
+        space = controls_of(self.problem).space
+        comm, large = space.comm, space.dim() > WORTH_COLLECTING * space.comm.size
+        del space
         self.tape.clear_tape()
         self.problem = None
-        gc.collect()
+        if large:
+            gc.collect()
         PETSc.garbage_cleanup(comm)
 
 

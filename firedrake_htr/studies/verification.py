@@ -17,10 +17,10 @@ import numpy as np
 from firedrake import DofNotDefinedError, Function, FunctionSpace
 
 from ..algebra.parallel import Array, Team
-from ..geometry.conforming import TooFewCells
 from ..geometry.embedding import Embedding
 from ..geometry.invariants import Invariants, MeshChanged
 from ..geometry.refinement import Traits
+from ..geometry.splitting import TooFewCells
 from ..geometry.verifying import VerifyingMesh, verifying_mesh
 from ..objective.point import Point
 from ..records import Status
@@ -30,8 +30,6 @@ from ..run.driver import Run
 from ..run.problem import Problem, checked_problem
 from .building import Builder, BuildFailed
 
-#: The fitted mesh is made on one rank, at about a kilobyte for each cell of the last mesh.
-MOST_CELLS = 10_000_000
 #: The layer between the materials, as a share of an edge: as a rule, and to see if it matters.
 THIN, THICK = 0.03, 0.09
 #: The share of its size by which a limit's functional, such as a stress, may differ on simplices.
@@ -91,8 +89,6 @@ class Verification:
     def _believed(self, result: Result) -> Array:
         """Such a mesh is tested only until one has passed."""
         run, shape = self._run, result.shape
-        if run.setup.team.mesh.add(len(run.setup.shapes.cells.nodes)) > MOST_CELLS:
-            raise Unverified(f"its mesh has over {MOST_CELLS:,} cells, too many to gather")
         known, allowed = np.array([shape.j, *shape.constraint_values]), _allowances(result, run)
         with self._fitted_problem(result, THIN) as (problem, cut):
             sharp = self._solved(problem, _sharp(problem, cut), result)

@@ -192,7 +192,10 @@ class SubproblemSolver(ABC):
         return scaling.back(self._convex(scaling.problem, guess and scaling.forward(guess)))
 
     def nearly_convex(self, problem: Subproblem, guess: Step) -> Step:
-        """A step with most of the minimiser's gain. It may miss the linear constraints a little."""
+        """A step with most of the minimiser's gain, where the radius is out of reach.
+
+        It may miss the linear constraints a little.
+        """
         return self.convex(problem, guess)
 
     def rough(

@@ -10,8 +10,11 @@ from firedrake import *
 from benchmarks.common import feasible_set
 from firedrake_htr.design.shapes import Shapes
 from firedrake_htr.geometry.cells import Cells
+from firedrake_htr.geometry.facets import Facets
 from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.geometry.search import Search
 from firedrake_htr.objective.least_size import LeastSize
+from firedrake_htr.objective.unit_slope import UnitSlope
 
 MESHES = {
     "triangles": lambda: UnitSquareMesh(32, 32),
@@ -110,12 +113,61 @@ def test_a_blank_shape_has_no_least_size():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", MESHES)
-def test_the_term_has_its_derivative(name):
+@pytest.mark.parametrize("kind", ["size", "slope"])
+def test_the_term_has_its_derivative(name, kind):
     with shapes_on(MESHES[name]()) as (shapes, x):
         rng = np.random.default_rng(0)
         waves = rng.normal(size=(x.shape[1], 6)) * 5
         phi, d = np.sin(x @ waves + rng.random(6)).sum(axis=1), np.cos(x @ waves).sum(axis=1)
-        term = LeastSize(shapes, {1: 0.3, -1: 0.2}, 3.0)
+        term = LeastSize(shapes, {1: 0.3, -1: 0.2}, 3.0) if kind == "size" else UnitSlope(3.0)
+        cut = shapes.cut(phi)
+        term.curvature(cut)  # It shares its residuals with the derivative.
         ahead, behind = (term.value(shapes.cut(phi + t * d)) for t in (1e-8, -1e-8))
-        slope = shapes.field.ranks.dot(term.derivative(shapes.cut(phi)), d)
+        slope = shapes.field.ranks.dot(term.derivative(cut), d)
         assert slope and (ahead - behind) / 2e-8 == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ["unstructured", "hexahedra"])
+def test_the_terms_curvature_has_the_rates_of_its_residuals(name):
+    with shapes_on(MESHES[name]()) as (shapes, x):
+        phi, d = 0.4 - np.linalg.norm(x - 0.5123, axis=1), np.cos(7 * x[:, 0]) * x[:, 1]
+        term, ranks = LeastSize(shapes, {1: 0.9, -1: 0.3}, 1.0), shapes.field.ranks
+        here, ahead = (term.residuals(shapes.cut(phi + t * d)) for t in (0, 1e-9))
+        whole = np.concatenate(ranks.comm.allgather(d))
+        growth = (here.growth * whole[np.minimum(here.numbers, len(whole) - 1)]).sum(axis=1)
+        rates = (ahead.values - here.values) / 1e-9 - here.values * growth / 2
+        assert ranks.max(np.abs(rates)) > 0.01
+        assert term.curvature(shapes.cut(phi)).root @ whole == pytest.approx(rates, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["unstructured", "tetrahedra"])
+def test_the_nearest_facet_is_the_nearest_of_all(name):
+    with shapes_on(MESHES[name]()) as (shapes, x):
+        rng = np.random.default_rng(0)
+        facets = Facets.of(shapes.cut(np.sin(x @ rng.normal(size=(x.shape[1], 6)) * 5).sum(axis=1)))
+        points = rng.uniform(-0.5, 1.5, (200, x.shape[1]))
+        found = Search(facets, shapes.domain, 1.0).nearest(points, np.zeros(200, int))
+    offsets = points[:, None] - facets.centres
+    heights = (offsets * facets.normals).sum(axis=2)
+    aside = np.linalg.norm(offsets - heights[..., None] * facets.normals, axis=2)
+    radii = facets.areas / 2 if x.shape[1] == 2 else np.sqrt(facets.areas / np.pi)
+    least = np.hypot(heights, np.maximum(aside - radii, 0)).min(axis=1)
+    assert np.abs(found.distance) == pytest.approx(least, rel=1e-5)
+    assert found.point + found.distance[:, None] * found.direction == pytest.approx(points)
+
+
+def test_a_gap_to_a_wall_costs_alike_wherever_the_walls_facets_lie():
+    with shapes_on(UnitSquareMesh(32, 32, quadrilateral=True)) as (shapes, x):
+        term = LeastSize(shapes, {-1: 0.11}, 1.0)
+        centres = [(0.5 + shift / 32, 0.4) for shift in (0, 0.25, 0.5)]
+        values = [term.value(shapes.cut(0.3 - np.linalg.norm(x - c, axis=1))) for c in centres]
+    assert values[0] > 0 and values == pytest.approx([values[0]] * 3, rel=0.15)
+
+
+def test_a_film_goes_and_a_member_stays():
+    with shapes_on(UnitSquareMesh(32, 32)) as (shapes, x):
+        member = 0.1 - np.abs(x[:, 1] - 0.26)
+        assert shapes.without_films(shapes.cut(member)) is None
+        clean = shapes.without_films(shapes.cut(np.maximum(member, 0.002 - np.abs(x[:, 1] - 0.75))))
+        assert np.array_equal(clean.phi > 0, member > 0)

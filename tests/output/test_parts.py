@@ -1,5 +1,6 @@
 """A shape's fitted mesh, its files and its picture, read back by other libraries."""
 
+import dataclasses
 import functools
 import itertools
 import re
@@ -17,9 +18,10 @@ from firedrake import *
 from firedrake.adjoint import set_working_tape
 
 from firedrake_htr import plot
-from firedrake_htr.geometry.conforming import gathered
-from firedrake_htr.geometry.fitting import fitted
+from firedrake_htr.algebra.parallel import Ranks
+from firedrake_htr.geometry.fitting import Fitting
 from firedrake_htr.geometry.level_set import gradients, measures, simplices
+from firedrake_htr.geometry.splitting import CellArrays
 
 MESHES = {
     "interval": lambda: UnitIntervalMesh(20),
@@ -85,7 +87,8 @@ def test_random_level_sets_leave_no_slivers():
     for seed in range(8):
         rng, phi = np.random.default_rng(seed), Function(V)
         phi.dat.data[:] = rng.normal(size=V.dim()) * rng.choice([0, 1e-9, 1, 1, 1], V.dim())
-        mesh = fitted(gathered(phi), 5)
+        cells = CellArrays.of(V, phi.dat.data_ro)
+        mesh = Fitting.of(cells, Ranks(V.comm)).applied(cells.simplices(), 5)
         assert smallest_angle(mesh.points[mesh.cells]) > 5
         assert measures(mesh.points[mesh.cells]).sum() == pytest.approx(1, rel=1e-12)
 
@@ -286,3 +289,40 @@ def test_a_shape_is_drawn(kind, tmp_path):
     if kind == "triangles":
         drawn = np.array([path.vertices[:3] for path in figure.axes[0].collections[0].get_paths()])
         assert measures(drawn).sum() == pytest.approx(shape.volume)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("cells", ["tetrahedra", "hexahedra", "periodic"])
+def test_the_ranks_parts_fit_together_where_values_tie(cells, folder):
+    if cells == "periodic":
+        mesh = PeriodicUnitCubeMesh(4, 4, 4)
+    else:
+        mesh = UnitCubeMesh(4, 4, 4, hexahedral=cells == "hexahedra")
+    phi = control_on(mesh)
+    rng = np.random.default_rng(mesh.comm.rank)
+    phi.dat.data_wo[:] = rng.choice([-0.3, -0.1, 0.1, 0.2], len(phi.dat.data_ro))
+    shape = dataclasses.replace(shape_on("triangles"), level_set=phi, interface_marker=7)
+    fitted, one = shape.mesh(), Constant(1)
+    assert assemble(one * dx(fitted)) == pytest.approx(1)
+    assert assemble(one * ds(fitted)) == pytest.approx(0 if cells == "periodic" else 6)
+    shape.write(folder / "part.stl")
+    assert trimesh.load(folder / "part.stl").is_watertight
+
+
+@pytest.mark.parallel(2)
+def test_a_solids_core_stays_on_its_ranks(folder, monkeypatch):
+    mesh, gathered, gather = UnitCubeMesh(16, 16, 16), [], Ranks.gather
+    phi = control_on(mesh).interpolate(0.9 - distance(mesh, 0.1))
+    shape = dataclasses.replace(shape_on("triangles"), level_set=phi, interface_marker=7)
+
+    def counted(ranks, x):
+        gathered.append(ranks.add(x.shape[-1]) / (6 * 16**3))
+        return gather(ranks, x)
+
+    monkeypatch.setattr(Ranks, "gather", counted)
+    volume = assemble(Constant(1) * dx(1, domain=shape.mesh()))
+    shape.write(folder / "part.stl")
+    assert 0 < max(gathered) < 0.5 < volume  # Five layers of cells along the boundary.
+    part = trimesh.load(folder / "part.stl")
+    assert part.is_watertight and part.body_count == 1
+    assert part.volume == pytest.approx(volume, rel=2e-3)

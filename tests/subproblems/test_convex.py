@@ -154,3 +154,19 @@ def test_default_multigrid_gives_way_to_a_factorisation_when_it_fails(monkeypatc
     system.factorise(np.ones(field.nodes, bool), 1.0, field.mass)
     assert not system.direct
     assert system.solve(field.mass[None]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("mesh", ["triangles", "tetrahedra"])
+def test_truncated_iterations_find_most_of_the_gain(mesh):
+    field, shares = field_on(mesh, 9), []
+    solver = PetscSolver(field.K, field.dim)
+    for seed in range(30):
+        problem = random_subproblem(field, seed, "l2", curvature=True)
+        region = replace(problem.region, radius=10 * field.volume)
+        problem = replace(problem, region=region)
+        exact = solver.convex(problem)
+        step = solver.nearly_convex(problem, replace(exact, multipliers=0 * exact.multipliers))
+        assert ((region.lower <= step.d) & (step.d <= region.upper)).all()
+        # The exact multipliers price what it misses of the constraints.
+        shares.append((step.value - exact.multipliers @ region.slack(step.d)) / exact.value)
+    assert np.median(shares) > 0.95 and min(shares) > 0.5 and max(shares) < 1 + 1e-6

@@ -87,27 +87,35 @@ static void descend(Query *query, const Disc *discs, const Box *boxes, Index lea
       descend(query, discs, boxes, leaf, 2 * k + 1 + half, ends[half], ends[half + 1]);
 }
 
-/* For each of the points that are `wanted`, the fields of `Nearest`. There must be a disc. */
+/* For each of the points that are `wanted`, the number of its nearest disc. There must be one. */
 Index find_nearest(const Disc *discs, const Box *boxes, Index leaf, Index size, Index count,
-                   const Index *wanted, Index axes, const double points[][axes], Index *numbers,
-                   double feet[][axes], double *distances, double directions[][axes]) {
+                   const Index *wanted, Index axes, const double points[][axes], Index *numbers) {
   const Disc *disc = discs;
   for (const Index *i = wanted; i < wanted + count; i++) {
     Query query = {read_vector(points[*i], axes), INFINITY, disc};
     try_disc(&query, disc); /* The last point's is often near. */
     descend(&query, discs, boxes, leaf, 0, 0, size);
     disc = query.best;
-    Vector offset = minus(query.point, disc->centre);
+    numbers[*i] = (Index)disc->number;
+  }
+  return 0;
+}
+
+/* The fields of `Nearest`, for each point and the disc of its number, unless that is negative. */
+Index find_feet(const Disc *discs, Index count, Index axes, const double points[][axes],
+                const Index *numbers, double feet[][axes], double *distances,
+                double directions[][axes]) {
+  for (Index i = 0; i < count; i++) if (numbers[i] >= 0) {
+    const Disc *disc = discs + numbers[i];
+    Vector point = read_vector(points[i], axes), offset = minus(point, disc->centre);
     double height = dot(offset, disc->normal);
     Vector along = moved(offset, -height, disc->normal);
     double aside = norm(along), beyond = larger(aside - disc->radius, 0);
     Vector foot = moved(disc->centre, beyond ? disc->radius / aside : 1, along);
-    double distance = copysign(hypot(height, beyond), height);
-    numbers[*i] = (Index)disc->number;
-    distances[*i] = distance;
-    write_vector(feet[*i], axes, foot);
-    write_vector(directions[*i], axes,
-                 beyond ? scaled(1 / distance, minus(query.point, foot)) : disc->normal);
+    distances[i] = copysign(sqrt(height * height + beyond * beyond), height);
+    write_vector(feet[i], axes, foot);
+    write_vector(directions[i], axes,
+                 beyond ? scaled(1 / distances[i], minus(point, foot)) : disc->normal);
   }
   return 0;
 }

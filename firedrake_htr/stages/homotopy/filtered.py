@@ -7,22 +7,19 @@ search for the step goes through the filter, and takes no PDE solve.
 
 from __future__ import annotations
 
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
 from ...algebra.matrices import LowRank
 from ...algebra.parallel import Array
-from ...design.filter import Filter, Filtered
+from ...design.filter import Filtered
 from ...records import Iteration
 from ...subproblems.interface import Step, Subproblem
 from ..acceptance import Trial
 from ..stiffness import memory
 from .quasi_newton import QuasiNewtonHomotopy
 
-#: The filter's radius over the size.
-RADIUS = 2.0
 #: The projection's steepness is this many times the radius over ε, so that the interface is about
 #: as wide as the energy would have it.
 STEEPNESS = 2.0
@@ -37,20 +34,13 @@ HIDDEN = 0.05
 
 
 class FilteredHomotopy(QuasiNewtonHomotopy):
-    @property
-    def least_size(self) -> float:
-        return max(self.options.sizes.values(), default=0.0)
-
     def step(self) -> Iteration:
-        radius, log, rules = RADIUS * self.least_size, self.work.log, self.work.rules
-        with closing(
-            Filter(self.feasible, radius, rules.imposed if rules else None)
-        ) as self._filter:
-            self._filter.beta = float(np.clip(STEEPNESS * radius / self.state.eps, 1, 64))
-            if log.levels and not log.open_level():
-                self.state.least_gamma = self._price_of_a_layer()
-            self._catch_up()
-            return super().step()
+        log, blur = self.work.log, self.work.filter
+        blur.beta = float(np.clip(STEEPNESS * blur.radius / self.state.eps, 1, 64))
+        if log.levels and not log.open_level():
+            self.state.least_gamma = self._price_of_a_layer()
+        self._catch_up()
+        return super().step()
 
     def gamma(self) -> float:
         """A member cannot be thinner than the size, so it must earn that much material."""
@@ -73,7 +63,7 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
     def convex_step(self, problem: Subproblem) -> Step:
         """Gauss and Newton's descent on the model, in the unknowns behind the filter."""
         problem, w = self.with_curvature(problem), self.state.point.w
-        at, radius = self._filter(self._unknowns()), problem.region.radius
+        at, radius = self.work.filter(self._unknowns()), problem.region.radius
         value, multipliers = 0.0, np.zeros_like(problem.region.rhs)
         if not self.knows_curvature():
             problem = replace(problem, well=0.0)
@@ -82,7 +72,7 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
             inner = self._pulled(problem, at, radius)
             step = self.solved(self.roughly, inner, at.x, Step(0 * w, 0.0, 0.0, multipliers))
             multipliers = np.where(np.isfinite(step.multipliers), step.multipliers, multipliers)
-            new = self._filter.restored(self.feasible.moved(at.x, step.d))
+            new = self.work.filter.restored(self.feasible.moved(at.x, step.d))
             inside = new and problem.region.size(new.w - w) <= 1.2 * problem.region.radius
             gain = value - problem.value(new.w - w) if new and inside else 0.0
             if new and gain > 0:
@@ -95,7 +85,7 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
         return Step(at.w - w if kept else 0 * w, value, 0.0, multipliers)
 
     def estimate(self, problem: Subproblem) -> Step:
-        at = self._filter(self._unknowns())
+        at = self.work.filter(self._unknowns())
         inner = self._pulled(problem, at, problem.region.radius)
         return self.solved(self.roughly, inner, at.x, None)
 
@@ -109,12 +99,13 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
         filling, dot = self.feasible.filling(self.state.point.w), self.field.ranks.dot
         grey = filling * (1 - filling)
         price = abs(dot(self.state.point.dj, grey)) / (dot(self.field.mass, grey) or 1)
-        return LAYER * (self.least_size or max(self.field.dim - 1, 1) * self.field.h) * price
+        size = self.options.larger_size or max(self.field.dim - 1, 1) * self.field.h
+        return LAYER * size * price
 
     def _catch_up(self) -> None:
         """Move to the design that this level's filter makes of the unknowns."""
         work, old = self.work, self.state.point
-        at = self._filter.restored(self._unknowns())
+        at = self.work.filter.restored(self._unknowns())
         if at and self.field.ranks.max(np.abs(at.w - old.w)) > 1e-4:
             self.state.unfiltered, w = work.agree((at.x, at.w))
             if new := work.merit.point(w):
@@ -130,7 +121,7 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
         d, low_rank = at.w - w, problem.low_rank
         gradient = problem.linear + problem.times(d) - problem.well * (problem.M @ d)
         linear, mass = at.pull(np.array([gradient, at.slope * region.mass]))
-        near = self._filter.tangent(at).around(at.x)
+        near = self.work.filter.tangent(at).around(at.x)
         near = replace(
             near,
             # A gentle projection may be unable to meet a constraint. It then gets no worse.

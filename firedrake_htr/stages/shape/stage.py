@@ -14,6 +14,7 @@ from ...objective.point import Point
 from ...objective.quadratic_model import QuadraticModel
 from ...objective.scalar_fit import EXACT, ROUGH, ScalarFit
 from ...objective.terms import Perimeter, Sum, Term
+from ...objective.unit_slope import UnitSlope
 from ...options import SIZES
 from ...records import Iteration
 from ...rules.term import Miss, RuleTerm
@@ -99,6 +100,8 @@ class ShapeStage(Stage):
             terms.append(least_sizes.size_term(self.shapes, sizes, self.state.weight))
         if self.work.rules:
             terms.append(self.rule_term)
+        if weight := max(self.state.weight, process_rules.FOR_THE_SLOPE * self.state.rule_weight):
+            terms.append(UnitSlope(weight))
         return Sum(terms)
 
     @property

@@ -16,13 +16,8 @@ from .face import FaceSolver
 TOLERANCE = 1e-9
 
 
-def solve(
-    problem: Subproblem, faces: FaceSolver, start: Step, limit: int, shortfall: float = 0.0
-) -> Step | None:
-    """The minimiser, or None if the sets cycle or `limit` faces do not reach it.
-
-    With a `shortfall`, a face's minimiser will do that loses only this share as it is clipped.
-    """
+def solve(problem: Subproblem, faces: FaceSolver, start: Step, limit: int) -> Step | None:
+    """The minimiser, or None if the sets cycle or `limit` faces do not reach it."""
     region, ranks = problem.region, problem.region.ranks
     x, ball, multipliers = (
         np.clip(start.d, region.lower, region.upper),
@@ -57,10 +52,6 @@ def solve(
         if moved <= 1e-11 and kkt_residual(problem, inside, gradient, ball, multipliers) <= 1:
             value = 0.5 * ranks.dot(problem.linear + gradient, inside)
             return Step(inside, value, ball, multipliers)
-        if shortfall:
-            value = problem.convex_value(inside) - float(multipliers @ region.slack(inside))
-            if value < (1 - shortfall) * 0.5 * ranks.dot(problem.linear + gradient, x) < 0:
-                return Step(inside, value, ball, multipliers)
         # A node that overshot its bound keeps its value, for its gradient is zero: put on the
         # bound, it would be held or freed by the linear solver's error alone.
         x = np.where((x < region.lower) | (x > region.upper), x, inside)

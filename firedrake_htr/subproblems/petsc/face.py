@@ -161,7 +161,7 @@ def _secular_root(values: Array, weights: Array, room: float, least: float, t: f
 
 def multiplier_change(schur: Array, slack: Array, current: Array, equality: Mask) -> Array:
     """Solve the rows' small complementarity problem by least-index pivoting."""
-    tight = equality | (current > 0) | (slack < 0)
+    tight, change = equality | (current > 0) | (slack < 0), np.zeros_like(slack)
     diagonal = np.diag(schur)
     # A row without free nodes has no say in its multiplier.
     idle = diagonal <= 0

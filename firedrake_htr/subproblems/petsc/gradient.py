@@ -62,8 +62,7 @@ def _curvature(problem: Subproblem) -> float:
     low_rank, region = problem.low_rank, problem.region
     if not low_rank:
         return problem.shift
-    scaled = low_rank.vectors / np.sqrt(region.mass)
-    gram = region.ranks.add(scaled @ scaled.T)
+    gram = low_rank.gram(1 / region.mass, region.ranks)
     return problem.shift + max(np.linalg.eigvals(gram * low_rank.weights).real.max(), 0)
 
 

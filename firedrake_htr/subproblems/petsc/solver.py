@@ -13,8 +13,8 @@ from ...algebra.matrices import Matrix
 from ...algebra.parallel import Array, Mask, Ranks
 from ..cuts import Lagrangian
 from ..descent import descend
-from ..interface import Scaling, Step, Subproblem, SubproblemError, SubproblemSolver
-from . import active_set, gradient, interior
+from ..interface import Step, Subproblem, SubproblemError, SubproblemSolver
+from . import active_set, gradient, interior, truncated
 from .face import FaceSolver
 
 #: The faces tried before the interior-point method takes over, at about the same cost.
@@ -23,8 +23,6 @@ FACES = 30
 DROPPED = 5000
 #: The nodes from which sweeps find a rough minimiser sooner than factors find the exact one.
 ROUGH_FROM = 8000
-#: The share of a face's gain that `nearly_convex` may lose by keeping to the bounds.
-SHORTFALL = 0.2
 
 
 class PetscSolver(SubproblemSolver):
@@ -64,10 +62,7 @@ class PetscSolver(SubproblemSolver):
         return step if step and step.value <= atol else None
 
     def nearly_convex(self, problem: Subproblem, guess: Step) -> Step:
-        scaling = Scaling(problem)
-        self.system.use(problem.K)
-        step = self._active_set(scaling.problem, scaling.forward(guess), FACES, SHORTFALL)
-        return scaling.back(step or self._interior(scaling.problem))
+        return truncated.solve(problem, guess.multipliers)
 
     def close(self) -> None:
         self._faces.forget()
@@ -79,12 +74,10 @@ class PetscSolver(SubproblemSolver):
         guess = guess or Step(np.zeros_like(problem.linear), 0.0, 0.0, np.zeros_like(region.rhs))
         return self._active_set(problem, guess, FACES) or self._interior(problem)
 
-    def _active_set(
-        self, problem: Subproblem, start: Step, limit: int, shortfall: float = 0.0
-    ) -> Step | None:
+    def _active_set(self, problem: Subproblem, start: Step, limit: int) -> Step | None:
         try:
             with np.errstate(all="ignore"):
-                return active_set.solve(problem, self._faces, start, limit, shortfall)
+                return active_set.solve(problem, self._faces, start, limit)
         except (LinearSolveError, np.linalg.LinAlgError):  # A face can be singular.
             return None
 
