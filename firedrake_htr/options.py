@@ -287,8 +287,8 @@ class Options:
 
     @property
     def smoothing(self) -> float:
-        """The factor on the default γ. An overhang brings a least width of its own."""
-        return SMOOTHING if self.sizes or self.overhang else 1.0
+        """The factor on the default γ."""
+        return SMOOTHING if self.sizes else 1.0
 
     @property
     def hands_over_at_the_mesh_scale(self) -> bool:
