@@ -41,7 +41,7 @@ BENCHMARKS = {
     "lens-speed": "lens.speed",
     "lens": "lens.paper_run",
     "study": "study.main",
-    "largest": "scaling.largest",
+    "tenfold": "scaling.tenfold",
     "finishing": "scaling.finishing",
     "kills": "kills.main",
     "pictures": "pictures.main",

@@ -1,4 +1,4 @@
-"""PDE solves as the mesh is refined, and whole runs at the largest sizes."""
+"""PDE solves as the mesh is refined, and whole runs and their parts at ten times the size."""
 
 import re
 import tempfile
@@ -86,12 +86,12 @@ def whole_run(dim, n):
     }
 
 
-def largest(quick):
-    rows, sizes = [], ((2, 316, 1), (2, 1000, 1), (3, 31, 1), (3, 68, 1))
+def tenfold(quick):
+    rows, sizes = [], ((2, 126, 1), (2, 400, 1), (3, 21, 1), (3, 46, 1))
     for dim, n, ranks in ((2, 16, 1), (3, 4, 2)) if quick else sizes:
         rows.append(in_new_process(whole_run, dim, n, ranks=ranks))
         print(rows[-1], flush=True)
-    publish("largest", rows, quick)
+    publish("tenfold", rows, quick)
 
 
 def peaks_of_a_step(step, n):

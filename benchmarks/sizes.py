@@ -70,7 +70,7 @@ def compared(name, cells, quick):
     result, free = ours(problem, cells), ours(problem, 0)
     own = judged(problem, result.shape)
     own |= {"status": result.status, "own j": result.shape.j, "solves": solves(result)}
-    radii = RADII[-1:] if quick else RADII
+    radii = RADII[1:2] if quick or problem.depth else RADII
     runs = [peer(problem, result.shape, r * cells, name == "Inverter") for r in radii]
     # The best of those that have the size, or else the one that comes nearest to it.
     best = min(runs, key=lambda run: (max(0.95 * cells - run["mirrored"], 0), run["j"]))

@@ -84,6 +84,10 @@ class Cells:
         self.edges: Indices = np.unique(
             [pair for among in vertices for pair in itertools.combinations(among, 2)], axis=0
         )
+        middles = self.split.reshape(-1, numbers.shape[1])
+        ends = np.eye(numbers.shape[1])[self.edges].sum(axis=1)
+        #: The vertices' weights in each edge and each centre, through which a shape can join them.
+        self.junctions = np.unique(np.vstack([ends, middles[middles.max(axis=1) < 1]]), axis=0)
 
         #: The integral of each vertex's hat function over each cell, and over all cells.
         self.hats: Array = np.zeros(self.nodes.shape)

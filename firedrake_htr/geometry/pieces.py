@@ -70,9 +70,7 @@ def _local_groups(cells: Cells, phi: Array) -> Indices:
     whole = cells.nodes[count == cells.nodes.shape[1]].astype(np.int32)
     nodes = cells.nodes[(count > 0) & (count < cells.nodes.shape[1])]
     values, links = phi[nodes], [[whole[:, 0], others] for others in whole.T[1:]]
-    supports = {tuple(corner) for part in cells.split for corner in part if corner.max() < 1}
-    supports |= {tuple(ends.sum(axis=0)) for ends in np.eye(nodes.shape[1])[cells.edges]}
-    for weights in map(np.array, supports):
+    for weights in cells.junctions:
         among = np.flatnonzero(weights)
         inside = values[:, among] > 0
         joined = inside & (values @ weights > 0)[:, None]

@@ -60,11 +60,13 @@ class Boundary:
         self._held = facets[held].of_all(cells.ranks)
         self._h = cells.field.h
 
-    def searches(self, side: int, radius: float) -> tuple[Search, Search]:
-        """For the free and for the rigid facets, with normals that point to this side."""
-        reach = 2 * radius + 2 * self._h
+    def searches(
+        self, side: int, radius: float, free: Facets | None = None
+    ) -> tuple[Search, Search]:
+        """For the free facets, or some of them, and the rigid ones. Normals point to this side."""
+        reach, free = 2 * radius + 2 * self._h, self.free if free is None else free
         rigid = Facets.joined([self._held.turned(side), self._walls])
-        return Search(self.free.turned(side), self.domain, reach), Search(rigid, self.domain, reach)
+        return Search(free.turned(side), self.domain, reach), Search(rigid, self.domain, reach)
 
     def size(self, side: int, kind: int) -> Size:
         """That of one binary field. It is infinite if the boundary sets no limit."""
@@ -117,19 +119,11 @@ class Boundary:
 
     def _sampled(self, side: int, kind: int, radius: float) -> tuple[Facets, tuple[Search, Search]]:
         """One field's facets and searches. In 3D, only as many as such a ball can feel."""
-        own, free, rigid = (
-            facets[facets.kinds == kind]
-            for facets in (
-                self._counted(side),
-                self.free.turned(side),
-                Facets.joined([self._held.turned(side), self.domain.walls]),
-            )
-        )
+        own, free = (facets[facets.kinds == kind] for facets in (self._counted(side), self.free))
         if self.domain.dim == 3:
             own = own.thinned(spacing := SPACING * math.sqrt(radius * self._h))
             free = free.thinned(spacing) if spacing > 0.7 * self._h else free
-        reach = 2 * radius + 2 * self._h
-        return own, (Search(free, self.domain, reach), Search(rigid, self.domain, reach))
+        return own, self.searches(side, radius, free)
 
     def _among(self, facets: Facets, nodes: Mask) -> Mask:
         """The facets whose cell has one of these nodes."""

@@ -1,6 +1,6 @@
-"""The term that keeps the level set close to a distance, wherever a penalty acts on the shape.
+"""The term that keeps the level set close to a distance, in a run with a least size.
 
-Nothing else depends on its slope. A stiff penalty would use that freedom to bend the boundary into
+Nothing else depends on its slope. The size's penalty would use that freedom to bend the boundary into
 teeth that are smaller than a cell, where its steps then stall.
 """
 

@@ -97,8 +97,9 @@ class RuleTerm(Squares):
         self, rule: Rule, cut: Cut, own: Facets, search: Search
     ) -> tuple[list[_Probed], list[Mask]]:
         """What each probe finds. Only a facet's best alternative has misses, and is its chosen."""
+        walled = self._against_the_walls(cut)
         options = [
-            [self._result(cut, own, probe, search) for probe in alternative]
+            [self._result(own, probe, search, walled) for probe in alternative]
             for alternative in rule.probes(own.centres)
         ]
         misses = np.array([[one.probe.emphasis * one.misses for one in each] for each in options])
@@ -121,12 +122,12 @@ class RuleTerm(Squares):
         parts = (field.ranks.comm.allgather(x[:: field.count][own]) for own in covered.T)
         return [tree_of(np.concatenate(each)) for each in parts]
 
-    def _result(self, cut: Cut, own: Facets, probe: Probe, search: Search) -> _Probed:
+    def _result(self, own: Facets, probe: Probe, search: Search, walled: list[KDTree]) -> _Probed:
         h, found = self.shapes.field.h, search.nearest(probe.points, own.kinds)
         depths = np.where(np.isfinite(found.distance), found.distance, 0.0)
         on_a_facet = np.ones(len(own), bool)
         # Material that lies against a wall has no facets.
-        for kind, tree in enumerate(self._against_the_walls(cut)) if probe.side > 0 else ():
+        for kind, tree in enumerate(walled) if probe.side > 0 else ():
             off = np.flatnonzero((-depths > probe.allowance) & (own.kinds == kind))
             distances, nodes = tree.query(probe.points[off])
             off, distances, nodes = (x[distances < -depths[off]] for x in (off, distances, nodes))

@@ -10,8 +10,6 @@ from ...rules.term import Miss
 
 #: At first, a miss of one cell feels this many times the mean force on the boundary.
 FIRST_WEIGHT = 10.0
-#: The share of it that `UnitSlope` gets.
-FOR_THE_SLOPE = 0.1
 #: The factor of each rise, and the most rises.
 GROWTH, RISES = 3.0, 3
 #: The miss at the worst place, in cells, that is small enough. Each rule has one for the mean.

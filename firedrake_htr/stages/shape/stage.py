@@ -97,11 +97,10 @@ class ShapeStage(Stage):
         """What is minimised beside j."""
         terms: list[Term] = [Perimeter(self.price)]
         if sizes := self.sizes:
-            terms.append(least_sizes.size_term(self.shapes, sizes, self.state.weight))
+            weight = self.state.weight
+            terms += [least_sizes.size_term(self.shapes, sizes, weight), UnitSlope(weight)]
         if self.work.rules:
             terms.append(self.rule_term)
-        if weight := max(self.state.weight, process_rules.FOR_THE_SLOPE * self.state.rule_weight):
-            terms.append(UnitSlope(weight))
         return Sum(terms)
 
     @property
