@@ -91,15 +91,14 @@ def main(quick):
 
 
 def speed(quick):
-    problem, rows = CASES["Cantilever, triangles"][0], []
+    problem = CASES["Cantilever, triangles"][0]
     list(contenders(problem, 8, 1, None))  # Compiles the kernels.
-    for refinements in (1,) if quick else (2, 3):
-        adaptive, fine = contenders(problem, 8 if quick else problem.n, refinements, None)
-        rows.append(
-            {"Refinements": refinements, "Nodes": f"{adaptive[1].function_space().dim():,}"}
-            | {"The fine mesh's": f"{fine[1].function_space().dim():,}", "Seconds": adaptive[-1]}
-            | {"Times as fast": fine[-1] / adaptive[-1]}
-        )
+    found = list(contenders(problem, 8 if quick else problem.n, 2, None))
+    rows = [
+        {"Method": method, "Nodes": f"{field.function_space().dim():,}", "Its own j": own}
+        | {"PDE solves": count, "Seconds": seconds, "Time / ours": seconds / found[0][-1]}
+        for method, field, own, count, seconds in found
+    ]
     publish("adaptive-speed", rows, quick)
 
 

@@ -9,8 +9,6 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import cached_property
 
-#: The weight of a facet's own normal. Without it the discs would overlook corners, and in a film
-#: the normals of the two sides would cancel.
 import numpy as np
 import scipy.sparse
 
@@ -19,6 +17,8 @@ from ..algebra.parallel import Array, Indices
 from .cut import Cut
 from .facets import Facets
 
+#: The weight of a facet's own normal. Without it the discs would overlook corners, and in a film
+#: the normals of the two sides would cancel.
 OWN = 0.5
 
 
@@ -58,9 +58,8 @@ class SmoothNormals:
     def pull(self, numbers: Indices, derivative: Array) -> tuple[Indices, Array]:
         """A derivative in the unknowns `numbers`, as one in φ at some nodes. It is collective."""
         cut, further = self._cut, numbers >= self._nodes
-        vectors = np.bincount(
-            numbers[further] - self._nodes, derivative[further], self._normals.size
-        )
+        places = numbers[further] - self._nodes
+        vectors = np.bincount(places, derivative[further], self._normals.size)
         each = cut.means * vectors.reshape(self._normals.shape).T[..., None]
         at_nodes = np.array([cut.cells.local(cut.cells.add(cut.nodes, part)) for part in each])
         nodes = cut.nodes[self._firsts]
@@ -78,9 +77,7 @@ class SmoothNormals:
         means = np.broadcast_to(cut.means[:, None], components.shape)
         hats = sparse_rows(components.reshape(-1, width), means, axes * nodes)
         places = components[self._firsts, ..., None], corners[self._firsts, None, None]
-        values, rows, columns = (
-            x.ravel() for x in np.broadcast_arrays(self._of_the_cells, *places)
-        )
+        values, rows, columns = map(np.ravel, np.broadcast_arrays(self._of_the_cells, *places))
         integrals = scipy.sparse.csr_array((values, (rows, columns)), (axes * nodes, nodes))
         if not cut.cells.ranks.serial:
             integrals = cut.cells.ranks.comm.allreduce(integrals)

@@ -326,3 +326,16 @@ def test_a_solids_core_stays_on_its_ranks(folder, monkeypatch):
     part = trimesh.load(folder / "part.stl")
     assert part.is_watertight and part.body_count == 1
     assert part.volume == pytest.approx(volume, rel=2e-3)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("level", [2, 0.1])
+def test_a_shape_that_fills_the_domain_or_leaves_a_rank_out(level, folder):
+    mesh = UnitCubeMesh(4, 4, 4)
+    phi = control_on(mesh).interpolate(Constant(level) - distance(mesh, 0.0))
+    shape = dataclasses.replace(shape_on("triangles"), level_set=phi, interface_marker=7)
+    fitted = shape.mesh()
+    shape.write(folder / "part.stl")
+    part = trimesh.load(folder / "part.stl")
+    assert assemble(Constant(1) * dx(fitted)) == pytest.approx(1) and part.is_watertight
+    assert part.volume == pytest.approx(1, rel=1e-6) if level == 2 else 0 < part.volume < 1e-3

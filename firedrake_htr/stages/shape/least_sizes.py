@@ -13,7 +13,6 @@ from ...objective.least_size import LeastSize
 #: The width and the gap, in cells, that the mesh represents well enough to have no false joints.
 REPRESENTED = 2.0
 #: The term's discs are this many cells too large, since a penalty is never quite met.
-
 MARGIN = 0.3
 #: At first, a part that lacks all of its size feels this many times the mean force on the boundary.
 FIRST_WEIGHT = 3.0
