@@ -1,7 +1,7 @@
 """The term that keeps the level set close to a distance, in a run with a least size.
 
-Nothing else depends on its slope. The size's penalty would use that freedom to bend the boundary into
-teeth that are smaller than a cell, where its steps then stall.
+Nothing else depends on its slope. The size's penalty would use that freedom to bend the boundary
+into teeth that are smaller than a cell, where its steps then stall.
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ from ..geometry.cut import Cut
 from .squares import Residuals, Squares
 from .terms import Term
 
-#: A slope that is off by a factor of e counts as a miss of this many cells.
+#: A slope that is off by a factor of e counts as a miss of this many cells. Without the term, the
+#: 3D heat sink ends a third short of its least width.
 MISS = 0.1
 
 
