@@ -16,8 +16,7 @@ from ..geometry.cut import Cut
 from .squares import Residuals, Squares
 from .terms import Term
 
-#: A slope that is off by a factor of e counts as a miss of this many cells. Without the term, the
-#: 3D heat sink ends a third short of its least width.
+#: A slope that is off by a factor of e counts as a miss of this many cells.
 MISS = 0.1
 
 
