@@ -55,6 +55,7 @@ def _plex(cones: Indices, names: Indices, x: Array, ranks: Ranks) -> PETSc.DMPle
     vertices = np.arange(len(cones), count, dtype=PETSc.IntType)
     if not ranks.serial:
         here = np.column_stack([np.full_like(vertices, ranks.comm.rank), vertices])
+        # The last rank owns a shared point, as in PETSc. Else a Submesh reads a stale halo.
         owners = pooled(names, here, ranks)[0]
         ghosts = owners[:, 0] != ranks.comm.rank
         plex.getPointSF().setGraph(count, vertices[ghosts], owners[ghosts].ravel())

@@ -19,17 +19,17 @@ def name_of(parents: Indices, among: Mask | bool = True) -> Indices:
 
 
 def pooled(names: Indices, rows: Any, ranks: Ranks) -> tuple[Any, Indices]:
-    """For each name: the row of its first holder on any rank, and how many holders it has.
+    """For each name: the row of a holder on the last rank that has one, and the holders' count.
 
     Each name goes to a rank of its own, so no rank sees them all.
     """
     comm = ranks.comm
     sent = [np.flatnonzero(names % comm.size == rank) for rank in range(comm.size)]
-    parts = comm.alltoall([(names[some], rows[some]) for some in sent])
+    parts = comm.alltoall([(names[some], rows[some]) for some in sent])[::-1]
     all_names, all_rows = map(np.concatenate, zip(*parts, strict=True))
     _, first, which, counts = np.unique(all_names, True, True, True)
     asked = np.split(which, np.cumsum([len(part) for part, _ in parts])[:-1])
-    answers = comm.alltoall([(all_rows[first[some]], counts[some]) for some in asked])
+    answers = comm.alltoall([(all_rows[first[some]], counts[some]) for some in asked[::-1]])
     back = np.argsort(np.concatenate(sent))
     found, holders = (np.concatenate(each)[back] for each in zip(*answers, strict=True))
     return found, holders
