@@ -52,22 +52,23 @@ class Search:
 
     def nearest(self, points: Array, kinds: Indices) -> Nearest:
         """On the facets of each point's own field. If that has none, the distance is infinite."""
-        points, index = np.ascontiguousarray(points), np.full(len(points), -1)
+        return self.nearest_on(points, self.chosen("find_nearest", kinds, points))
+
+    def chosen(self, kernel: str, kinds: Indices, points: Array, *more: Array) -> Indices:
+        """For each point, the facet of its own field that a kernel's search chooses, or else −1."""
+        index, arrays = np.full(len(points), -1), [*map(np.ascontiguousarray, (points, *more))]
         for kind, (discs, boxes) in self._hierarchies.items():
             own = np.flatnonzero(kinds == kind)
-            given = discs, boxes, LEAF, len(discs), len(own), own, points.shape[1], points
-            self._kernels.call("find_nearest", *given, index)
-        return self.nearest_on(points, index)
+            given = discs, boxes, LEAF, len(discs), len(own), own, points.shape[1]
+            self._kernels.call(kernel, *given, *arrays, index)
+        return index
 
     def nearest_on(self, points: Array, index: Indices) -> Nearest:
         """For each point, on the facet of this index."""
+        points = np.ascontiguousarray(points)
         found = points.copy(), np.full(len(points), np.inf), np.zeros_like(points)
         self._kernels.call("find_feet", self._discs, *points.shape, points, index, *found)
         return Nearest(np.maximum(index, 0), *found)
-
-    @property
-    def largest_radius(self) -> float:
-        return float(self._discs[:, 6].max(initial=0))
 
     @cached_property
     def _members(self) -> dict[int, Indices]:

@@ -18,8 +18,9 @@ from .facets import Domain, Facets
 from .search import Nearest, Search, tree_of
 
 #: The boundary is a polygon, and no disc reaches into its corners. So a disc may overlap it by the
-#: first of these distances, in cells, and reaches it from the second.
-TOUCH, REACH = 0.05, 0.2
+#: first of these distances, in cells, and reaches it from the second. That is by the dimension,
+#: since a tetrahedron's long edges leave sharper corners on even a perfect ball.
+TOUCH, REACH = 0.05, {1: 0.2, 2: 0.2, 3: 0.35}
 #: A wall limits a disc only if it faces the boundary within this angle. Else they make a corner.
 FACING = math.radians(25)
 #: The halvings by which a size is found, and the most times that a disc is pushed aside.
@@ -41,10 +42,7 @@ class Size:
 class Boundary:
     """A shape's boundary, and what a disc that is tangent to it can run into.
 
-    Attributes:
-        own: this rank's facets, without those along a fixed region.
-        free: the same of all ranks.
-        rigid: the facets along the fixed regions, and the walls.
+    `own` has this rank's facets, without those that are *held* along a fixed region.
     """
 
     def __init__(
@@ -56,29 +54,24 @@ class Boundary:
         self._walls = replace(domain.walls, numbers=0 * domain.walls.numbers)
         held = self._among(facets, fixed)
         self.domain, self.own = domain, facets[~held]
-        self.free = self.own.of_all(cells.ranks)
+        self._free = self.own.of_all(cells.ranks)
         self._held = facets[held].of_all(cells.ranks)
         self._h = cells.field.h
 
-    def searches(
-        self, side: int, radius: float, free: Facets | None = None
-    ) -> tuple[Search, Search]:
-        """For the free facets, or some of them, and the rigid ones. Normals point to this side."""
-        reach, free = 2 * radius + 2 * self._h, self.free if free is None else free
-        rigid = Facets.joined([self._held.turned(side), self._walls])
-        return Search(free.turned(side), self.domain, reach), Search(rigid, self.domain, reach)
+    def obstacles(self, side: int, radius: float) -> tuple[Search, Search]:
+        """Searches on all facets, with normals that point to this side, and on the walls."""
+        return self._searches(Facets.joined([self._free, self._held]).turned(side), [], radius)
 
     def size(self, side: int, kind: int) -> Size:
         """That of one binary field. It is infinite if the boundary sets no limit."""
         ranks, low, high = self.domain.ranks, 0.0, self._h
         while True:
-            seeds, searches = self._sampled(side, kind, high)
-            if ranks.count((misses := self._misses(seeds, seeds, high, searches)) > 0):
+            own, seeds, searches = self._sampled(side, kind, high)
+            if ranks.count((misses := self._misses(own, seeds, high, searches)) > 0):
                 break
             low, high = high, 2 * high
             if low > self.domain.diameter:
                 return Size(math.inf, [])
-        own = seeds
         for _ in range(BISECTIONS):
             # What a disc reaches, a smaller one does too.
             own, misses, middle = own[misses > 0], misses[misses > 0], (low + high) / 2
@@ -94,16 +87,16 @@ class Boundary:
         """Whether `size` would find at least this diameter, in every field."""
         radius = (diameter + TOUCH * self._h) / 2
         samples = (self._sampled(side, kind, radius) for kind in range(self._cells.field.count))
-        misses = (self._misses(own, own, radius, searches) for own, searches in samples)
+        misses = (self._misses(own, seeds, radius, searches) for own, seeds, searches in samples)
         return not any(self.domain.ranks.count(each > 0) for each in misses)
 
     def misses(self, side: int, radius: float) -> tuple[Facets, Array]:
         """This rank's facets, and by how much the discs of this radius fall short of each."""
-        own, searches = self._counted(side), self.searches(side, radius)
+        own = self._counted(side)
         misses = np.zeros(len(own))
         for kind in range(self._cells.field.count):
-            part = own[mine := own.kinds == kind]
-            misses[mine] = self._misses(part, part, radius, searches)
+            part, seeds, searches = self._sampled(side, kind, radius)
+            misses[own.kinds == kind] = self._misses(part, seeds, radius, searches)
         return own, misses
 
     def bound(self, side: int) -> Mask:
@@ -117,13 +110,24 @@ class Boundary:
             self._known[side] = own[~self._among(own, self._cells.field.widened(self._fixed, 1))]
         return self._known[side]
 
-    def _sampled(self, side: int, kind: int, radius: float) -> tuple[Facets, tuple[Search, Search]]:
-        """One field's facets and searches. In 3D, only as many as such a ball can feel."""
-        own, free = (facets[facets.kinds == kind] for facets in (self._counted(side), self.free))
+    def _sampled(
+        self, side: int, kind: int, radius: float
+    ) -> tuple[Facets, Facets, tuple[Search, Search]]:
+        """One field's facets, those at which discs begin, and the searches.
+
+        In 3D the last two have only as many facets as such a ball can feel.
+        """
+        own, free = (facets[facets.kinds == kind] for facets in (self._counted(side), self._free))
+        seeds = own
         if self.domain.dim == 3:
-            own = own.thinned(spacing := SPACING * math.sqrt(radius * self._h))
+            seeds = own.thinned(spacing := SPACING * math.sqrt(radius * self._h))
             free = free.thinned(spacing) if spacing > 0.7 * self._h else free
-        return own, self.searches(side, radius, free)
+        return own, seeds, self._searches(free.turned(side), [self._held.turned(side)], radius)
+
+    def _searches(self, free: Facets, rigid: list[Facets], radius: float) -> tuple[Search, Search]:
+        """On the `free` facets, and on the walls with those that count as they do."""
+        reach, walls = 2 * radius + 2 * self._h, Facets.joined([*rigid, self._walls])
+        return Search(free, self.domain, reach), Search(walls, self.domain, reach)
 
     def _among(self, facets: Facets, nodes: Mask) -> Mask:
         """The facets whose cell has one of these nodes."""
@@ -135,7 +139,7 @@ class Boundary:
     ) -> Array:
         """For one field's `own` facets, and the discs that begin at its `seeds`."""
         centres, fit = self._centres(seeds, radius, *searches)
-        reach = radius + REACH * self._h
+        reach = radius + REACH[self.domain.dim] * self._h
         return np.maximum(self._distances(own.centres, centres[fit], 2 * reach) - reach, 0)
 
     def _distances(self, points: Array, others: Array, most: float) -> Array:

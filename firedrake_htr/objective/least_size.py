@@ -4,8 +4,9 @@ A disc of that diameter is laid against each facet of the boundary. If the shape
 other part of the boundary enters the disc. The term is the integral, along the boundary, of the
 square of the depth by which one does. It sees thin members and tight bends alike.
 
-The walls and the fixed regions count only where they face the boundary, since the corners that it
-makes with them are exempt. That fades smoothly with the angle.
+A wall counts only where it faces the boundary, since the corners that the two make are exempt. That
+fades smoothly with the angle. The boundary along a fixed region has no discs, but is in the way of
+the others like any other: a corner there is a real one, and is rounded if it can be.
 """
 
 from __future__ import annotations
@@ -50,8 +51,8 @@ class LeastSize(Squares):
         smooth = normals.of(boundary.own)
         for side, diameter in self.diameters.items():
             discs = _Discs(smooth[boundary.bound(side)].turned(side), (diameter + slack) / 2, slack)
-            free, rigid = boundary.searches(side, diameter)
-            found += [discs.entered(free), discs.walled(rigid)]
+            facets, walls = boundary.obstacles(side, diameter)
+            found += [discs.entered(facets), discs.walled(walls)]
         return Residuals.joined(found, normals)
 
 
@@ -75,49 +76,32 @@ class _Discs:
 
     def walled(self, walls: Search) -> Residuals:
         """The largest product of a wall's depth in each disc and the share with which it counts."""
-        own, centres, reach = self.own, self.centres, self.radius - self.slack
-        near = np.flatnonzero(np.abs(walls.nearest(centres, own.kinds).distance) < reach)
-        i, k = walls.within(centres[near], own.kinds[near], reach + walls.largest_radius)
-        i = near[i]
-        found = walls.nearest_on(centres[i], k)
-        facing, ahead = self._shares(i, walls, k)
-        products = facing * ahead * self._depths(i, walls, found)[0]
-        order = np.lexsort([-products, i])
-        best = order[(np.diff(i[order], prepend=-1) > 0) & (products[order] > 0)]
-
-        mine, wall, facing, ahead = own[i[best]], walls.facets[k[best]], facing[best], ahead[best]
+        own, measure = self.own, np.array([self.radius, self.slack, math.cos(CORNER), FADE])
+        k = walls.chosen("find_walls", own.kinds, own.centres, own.normals, measure)
+        i, k = np.flatnonzero(k >= 0), k[k >= 0]
+        mine, wall = own[i], walls.facets[k]
+        normal, opposite = mine.normals[:, None], wall.normals[:, None]
+        chord = (wall.centres - mine.centres)[:, None]
+        # A wall counts as far as it faces a facet, and lies ahead of it and not across a gap.
+        facing = np.minimum(-FADE * (dot(normal, opposite)[:, 0] + math.cos(CORNER)), 1)
+        ahead = np.minimum(dot(chord, normal)[:, 0] / self.slack, 1)
         # The derivatives of the share, in the cosine and in the wall's height above the facet.
         d_cosine = (-FADE * (facing < 1) * ahead)[:, None, None]
         d_height = (facing * (ahead < 1) / self.slack)[:, None, None]
-        normal, opposite = mine.normals[:, None], wall.normals[:, None]
-        chord = (wall.centres - mine.centres)[:, None]
         d_own = dot(mine.d_normals, d_cosine * opposite + d_height * chord)
         d_own -= dot(mine.d_centres, d_height * normal)
-        d_wall = dot(wall.d_normals, d_cosine * normal) + dot(wall.d_centres, d_height * normal)
-        whole, share = self._residuals(i[best], walls, found[best]), facing * ahead
+        whole = self._residuals(i, walls, walls.nearest_on(self.centres[i], k))
+        share = facing * ahead
         derivatives = share[:, None] * whole.derivatives
-        derivatives += whole.values[:, None] * np.hstack([d_own, d_wall])
+        derivatives[:, : d_own.shape[1]] += whole.values[:, None] * d_own
         return replace(whole, values=share * whole.values, derivatives=derivatives)
-
-    def _shares(self, i: Indices, walls: Search, k: Indices) -> tuple[Array, Array]:
-        """A wall counts as far as it faces a facet, and lies ahead of it and not across a gap."""
-        normals, chords = self.own.normals[i], walls.facets.centres[k] - self.own.centres[i]
-        facing = -FADE * (dot(normals, walls.facets.normals[k]) + math.cos(CORNER))
-        return np.clip(facing, 0, 1), np.clip(dot(chords, normals) / self.slack, 0, 1)
-
-    def _depths(self, i: Indices, others: Search, found: Nearest) -> tuple[Array, Array]:
-        """Those in the discs i, and a factor that is 2 where the centre is behind the other facet.
-
-        A centre that has passed through a thin member is deeper still, by what it has overshot.
-        """
-        heights = dot(self.centres[i] - found.point, others.facets.normals[found.index])
-        behind: Array = np.where(heights < 0, 2.0, 0.0)
-        depths = self.radius - self.slack - np.abs(found.distance) - behind * heights
-        return np.maximum(depths, 0), behind
 
     def _residuals(self, i: Indices, others: Search, found: Nearest) -> Residuals:
         own, other = self.own[i], others.facets[found.index]
-        depths, behind = self._depths(i, others, found)
+        # A centre that has passed through a thin member is deeper still, by what it has overshot.
+        heights = dot(self.centres[i] - found.point, other.normals)
+        behind: Array = np.where(heights < 0, 2.0, 0.0)
+        depths = np.maximum(self.radius - self.slack - np.abs(found.distance) - behind * heights, 0)
         offsets, aside = self.centres[i] - other.centres, found.point - other.centres
         away = found.direction * np.copysign(1, found.distance[:, None])
         push = away + behind[:, None] * other.normals

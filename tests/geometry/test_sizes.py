@@ -15,6 +15,7 @@ from firedrake_htr.geometry.phase_field import PhaseField
 from firedrake_htr.geometry.search import Search
 from firedrake_htr.objective.least_size import LeastSize
 from firedrake_htr.objective.unit_slope import UnitSlope
+from firedrake_htr.stages.shape.least_sizes import misses_a_size, trimmed
 
 MESHES = {
     "triangles": lambda: UnitSquareMesh(32, 32),
@@ -61,6 +62,19 @@ def test_a_ball_a_hole_and_a_slanted_plate(name):
         assert sizes(shapes, plate)[0].diameter == pytest.approx(0.26, abs=0.1 * cell)
         assert is_broken(shapes, plate, 1, 0.26 + 0.5 * cell)
         assert not is_broken(shapes, plate, 1, 0.26)
+
+
+@pytest.mark.parametrize("name", ["triangles", "tetrahedra"])
+def test_a_thin_rod_with_round_ends_has_its_diameter_however_it_lies(name):
+    rng = np.random.default_rng(0)
+    with shapes_on(MESHES[name]()) as (shapes, x):
+        cell = np.diff(np.unique(x[:, 0].round(9)))[0]
+        for _ in range(10):
+            axis, offsets = rng.normal(size=x.shape[1]), x - 0.5 - cell * rng.random(x.shape[1])
+            axis /= np.linalg.norm(axis)
+            offsets -= np.outer(np.clip(offsets @ axis, -0.15, 0.15), axis)
+            rod = shapes.boundary(shapes.cut(1.7 * cell - np.linalg.norm(offsets, axis=1)))
+            assert 2.9 < rod.size(1, 0).diameter / cell < 3.45
 
 
 @pytest.mark.parallel([1, 2])
@@ -163,6 +177,29 @@ def test_a_gap_to_a_wall_costs_alike_wherever_the_walls_facets_lie():
         centres = [(0.5 + shift / 32, 0.4) for shift in (0, 0.25, 0.5)]
         values = [term.value(shapes.cut(0.3 - np.linalg.norm(x - c, axis=1))) for c in centres]
     assert values[0] > 0 and values == pytest.approx([values[0]] * 3, rel=0.15)
+
+
+def test_a_corner_with_a_fixed_region_is_exempt_but_is_rounded_if_it_can_be():
+    mesh = UnitSquareMesh(32, 32)
+    beyond = conditional(SpatialCoordinate(mesh)[0] > 0.3, 1, 0)
+    with shapes_on(mesh, (0, Function(FunctionSpace(mesh, "CG", 1)).interpolate(beyond))) as found:
+        shapes, (x, y) = found[0], found[1].T
+        square = np.minimum(0.15 - np.abs(y - 0.51), x - 0.297)
+        assert sizes(shapes, square)[0].diameter == pytest.approx(0.3, rel=0.02)
+        assert is_broken(shapes, square, 1, 0.25)
+        assert not is_broken(shapes, 0.15 - np.hypot(np.minimum(x - 0.447, 0), y - 0.51), 1, 0.25)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_small_tip_is_trimmed_and_a_thin_member_is_not():
+    with shapes_on(UnitSquareMesh(32, 32)) as (shapes, x):
+        member, tip = 0.1 - np.abs(x[:, 1] - 0.5175), np.abs(x - [0.5, 0.625]).sum(axis=1) < 1e-9
+        rough = shapes.cut(np.where(tip, 0.004, member))
+        assert misses_a_size(shapes, {1: 0.18}, rough, 0)
+        smooth = trimmed(shapes, {1: 0.18}, rough, 0)
+        assert sizes(shapes, smooth.phi)[0].diameter > 0.18
+        assert shapes.field.ranks.max(np.abs(smooth.phi - rough.phi)) < 0.5 / 32
+        assert trimmed(shapes, {1: 0.25}, shapes.cut(member), 0) is None
 
 
 def test_a_film_goes_and_a_member_stays():

@@ -1,4 +1,4 @@
-"""The two loops that NumPy makes slow, in C. PyOP2 compiles and caches them as it does a form's."""
+"""The few loops that NumPy makes slow, in C. PyOP2 compiles and caches them as it does a form's."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from pyop2.compilation import load
 
-SOURCES = ("vectors.c", "cut.c", "nearest.c")
+SOURCES = ("vectors.c", "cut.c", "nearest.c", "walls.c")
 #: PyOP2's own flags would allow no infinities, and let the rounding differ between processors.
 FLAGS = ("-fno-fast-math", "-fno-math-errno", "-ffp-contract=off")
 

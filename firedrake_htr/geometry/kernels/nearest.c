@@ -55,13 +55,18 @@ Index build_boxes(Disc *discs, Box *boxes, Index leaf, Index k, Index first, Ind
 
 typedef struct { Vector point; double score; const Disc *best; } Query;
 
+/* To a disc, from a point at this height above it and this squared distance from its centre. */
+static inline double distance_to(const Disc *disc, double height, double square) {
+  double beyond = larger(sqrt(larger(square - height * height, 0)) - disc->radius, 0);
+  return sqrt(height * height + beyond * beyond);
+}
+
 static inline void try_disc(Query *query, const Disc *disc) {
   Vector offset = minus(query->point, disc->centre);
   double height = dot(offset, disc->normal), square = dot(offset, offset);
   double reach = query->score * (1 + 2 * FAVOUR) + disc->radius;
   if (square > reach * reach) return;
-  double beyond = larger(sqrt(larger(square - height * height, 0)) - disc->radius, 0);
-  double score = sqrt(height * height + beyond * beyond) - FAVOUR * fabs(height);
+  double score = distance_to(disc, height, square) - FAVOUR * fabs(height);
   if (score < query->score || (score == query->score && disc->number < query->best->number))
     query->score = score, query->best = disc;
 }

@@ -21,9 +21,7 @@ def mend_broken_rules(stage: ShapeStage) -> Iteration | None:
         if not shapes.field.ranks.count((phi > 0) != (stage.cut.phi > 0)):
             continue
         new = shapes.redistanced(shapes.cut(work.agree(phi)))
-        cut = shapes.feasible_near(new, shapes.binding(stage.cut))
-        if cut and (point := work.merit.point(shapes.design(cut))):
-            stage.take(cut, point)
+        if stage.go_to(shapes.feasible_near(new, shapes.binding(stage.cut))):
             stage.wake()
             return stage.record("move", old, "accepted")
     return None

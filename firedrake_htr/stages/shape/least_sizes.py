@@ -6,8 +6,11 @@ has time to make up for it. A high weight from the start would fatten them all.
 
 from __future__ import annotations
 
+import numpy as np
+
 from ...design.shapes import Shapes
 from ...geometry.cut import Cut
+from ...geometry.sizes import TOUCH
 from ...objective.least_size import LeastSize
 
 #: The width and the gap, in cells, that the mesh represents well enough to have no false joints.
@@ -22,7 +25,9 @@ GROWTH, RISES = 3.0, 5
 #: pixels. But a high weight stiffens the steps, and the last hundredth can cost 5% of j.
 ENOUGH = (1.02, 1.02, 1.02, 1.0, 0.98, 0.96)
 #: The weight rises once a step predicts less than this share of the term's value.
-SETTLED = 0.1
+SETTLED = 0.02
+#: The most that is trimmed off a corner at a time, in cells, and the most times.
+TRIM, TRIMS = 0.25, 4
 
 
 def size_term(shapes: Shapes, sizes: dict[int, float], weight: float) -> LeastSize:
@@ -39,3 +44,27 @@ def first_weight(sizes: dict[int, float], pressure: float, price: float) -> floa
 def misses_a_size(shapes: Shapes, sizes: dict[int, float], cut: Cut, rises: int) -> bool:
     boundary, share = shapes.boundary(cut), ENOUGH[rises]
     return not all(boundary.has_size(side, share * size) for side, size in sizes.items())
+
+
+def trimmed(shapes: Shapes, sizes: dict[int, float], cut: Cut, rises: int) -> Cut | None:
+    """A feasible shape that has the sizes, if it takes no more than to trim a few corners.
+
+    Where the boundary just passes a node it can have a tip of next to no area, which the term
+    hardly feels at any weight.
+    """
+    h, add, binding = shapes.field.h, shapes.cells.add_anywhere, shapes.binding(cut)
+    for _ in range(TRIMS):
+        boundary, phi = shapes.boundary(cut), cut.phi
+        for side, size in sizes.items():
+            facets, misses = boundary.misses(side, (ENOUGH[rises] * size + TOUCH * h) / 2)
+            if shapes.field.ranks.max(misses) > TRIM * h:
+                return None
+            numbers = facets.numbers[misses > 0]
+            depths = np.repeat(misses[misses > 0] + TOUCH * h, numbers.shape[1])
+            total, count = add(numbers.ravel(), depths), add(numbers.ravel(), np.ones(len(depths)))
+            phi = phi - side * total / np.maximum(count, 1)
+        if not (new := shapes.feasible_near(shapes.cut(phi), binding)):
+            return None
+        if not misses_a_size(shapes, sizes, cut := new, rises):
+            return cut
+    return None

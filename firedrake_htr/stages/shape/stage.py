@@ -247,18 +247,24 @@ class ShapeStage(Stage):
         return 0.5 * self.field.ranks.dot(forces, self.field.sizes) / (self.cut.perimeter or 1)
 
     def _press_for_the_sizes(self, predicted: float) -> None:
-        """Raise their weight while they are missed, once the steps gain little beside its term."""
-        state = self.state
-        if not self.sizes or state.rises >= least_sizes.RISES:
-            return
-        settled = state.at_rest or predicted < least_sizes.SETTLED * self.penalty
+        """While they are missed, trim the shape or raise their weight, once steps gain little."""
+        state, shapes, sizes, rises = self.state, self.shapes, self.sizes, self.state.rises
+        can_rise = rises < least_sizes.RISES
+        settled = state.at_rest or (can_rise and predicted < least_sizes.SETTLED * self.penalty)
         if not (settled and self.misses_a_size()):
             return
-        state.weight, state.rises = least_sizes.GROWTH * state.weight, state.rises + 1
-        self.wake(max(state.radius, 0.2 * FIRST))
-        clean = self.shapes.without_films(self.cut)
-        if clean and (point := self.work.merit.point(self.shapes.design(clean))):
-            self.take(clean, point)
+        trimmed = least_sizes.trimmed(shapes, sizes, self.cut, rises) if state.at_rest else None
+        if not self.go_to(trimmed) and can_rise:
+            state.weight, state.rises = least_sizes.GROWTH * state.weight, rises + 1
+            self.wake(max(state.radius, 0.2 * FIRST))
+            self.go_to(shapes.without_films(self.cut))
+
+    def go_to(self, cut: Cut | None) -> bool:
+        """Take this shape whatever its j, if there is one and its solve succeeds."""
+        if cut and (point := self.work.merit.point(self.shapes.design(cut))):
+            self.take(cut, point)
+            return True
+        return False
 
     def _press_for_the_rules(self, predicted: float) -> None:
         state, term = self.state, self.rule_term

@@ -70,6 +70,9 @@ class _Descent:
         The perimeter has a kink wherever the boundary crosses a node. So a step that disappoints
         adds a secant's curvature at the nodes whose force changed more than foreseen. Only a step
         that gains nothing raises the damping of all nodes. The secants gain the heat sink 2.4%.
+
+        A penalty can jump where the boundary crosses a node, which no damping helps against. So
+        from the second failure on, the nodes that such a step crossed keep their side.
         """
         bounds = shapes.phi_min, shapes.phi_max
         least, most = np.clip(cut.phi - room, *bounds), np.clip(cut.phi + room, *bounds)
@@ -94,6 +97,10 @@ class _Descent:
             if new and gain > 1e-6 * self._negligible:  # Rounding must not decide this.
                 cut, value, damping = new, value - gain, max(1.0, damping / 2)
             else:
+                if damping > 1:
+                    crossed = (moved.phi > 0) != (cut.phi > 0)
+                    least = np.where(crossed & (d < 0), cut.phi, least)
+                    most = np.where(crossed & (d > 0), cut.phi, most)
                 damping *= 2
             if max(predicted, gain) <= enough:
                 break
