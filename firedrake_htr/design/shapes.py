@@ -13,7 +13,7 @@ import numpy as np
 from ..algebra.parallel import Array, Indices, Mask
 from ..geometry.cells import Cells
 from ..geometry.cut import Cut
-from ..geometry.distance import extended
+from ..geometry.distance import extended, unit_slope
 from ..geometry.exclusion import best_other, contest, parted
 from ..geometry.facets import Domain, Facets
 from ..geometry.pieces import bridges
@@ -181,7 +181,9 @@ class Shapes:
         if not self.feasible.exclusive:
             return cut
         leading, room = contest(self.columns(cut.phi))
-        narrow = leading & (room[:, None] < GAP * self.columns(self.field.sizes))
+        # Where a step has left a level set flat, its small values are no sign of a boundary nearby.
+        widths = np.maximum(room, contest(self.columns(unit_slope(cut)))[1])
+        narrow = leading & (widths[:, None] < GAP * self.columns(self.field.sizes))
         closed = self.cut(cut.phi + (narrow * room[:, None] / 2).ravel())
         return self.feasible_near(closed, self.binding(cut)) or cut
 

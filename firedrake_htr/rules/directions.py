@@ -20,12 +20,16 @@ from .sweep import TIE, supported
 
 #: The probes along a direction begin this many cells from their facet, and each is so much further.
 NEAREST, STRIDE = 1.0, 3.5
+#: A mould's are at most this many cells apart, unless that makes more than about so many.
+APART, PROBES = 3.0, 10
 #: A facet is a roof if its lean has this share of the largest sine.
 ROOF = 0.3
 #: The weight of an extruded wall's lean. The facets of a curved wall all lean a little.
 LEAN = 0.3
 #: The sine of the draft that a cast wall aims for. A ledge however small undercuts all behind it.
 DRAFT = 0.02
+#: The same between two halves, where flanges on either side would else overlap by part of a cell.
+TWO_WAY_DRAFT = 0.05
 #: How far below the floor a printed part is to reach, in cells.
 FOOTING = 0.5
 #: The cells around a tip within which something lower must be.
@@ -66,10 +70,11 @@ class Directed(Rule):
     def _along(self, centres: Array, way: int, side: int, sine: float = 0.0) -> list[Probe]:
         """Probes with the direction or against it, as far as the domain goes.
 
-        Those that look for material go a little further, so that a foot does not just hover.
+        Those that look for material go a little further, so that a foot does not just hover. The
+        others stop as far short, since the facets say little about a point on a wall.
         """
         direction = way * self._direction
-        end = (self._top if way > 0 else -self._floor) + FOOTING * self._nodes.h * (side > 0)
+        end = (self._top if way > 0 else -self._floor) + FOOTING * self._nodes.h * side
         room = np.maximum(end - centres @ direction, 0)
         probes = []
         for length in self._strides(self._top - self._floor):
@@ -121,11 +126,29 @@ class Extrusion(Directed):
         return mean, lambda derivative: shares[..., None] * derivative.sum(axis=0)
 
 
-class Draw(Directed):
-    """Along the direction no material follows void. The domain's own holes do not count as void."""
+class Mould(Directed):
+    """The domain's own holes do not count as void."""
 
     name, fault = "draw", "is undercut"
     tolerance = 0.002
+
+    def flaws(self, cut: Cut) -> list[list[float]]:
+        """The void that lies well in the shadow of material, which may be between two probes."""
+        field = cut.cells.field
+        phi = np.concatenate(field.ranks.comm.allgather(cut.phi)).reshape(-1, field.count)
+        shadow = self.grown(phi).ravel()[cut.cells.owned_numbers]
+        return cut.cells.coordinates[(cut.phi < 0) & (shadow > field.sizes)].tolist()
+
+    def _strides(self, longest: float) -> Array:
+        """Material may be in the way at any distance, so they soon stop growing."""
+        lengths, widest = [NEAREST * self._nodes.h], max(APART * self._nodes.h, longest / PROBES)
+        while lengths[-1] < longest:
+            lengths.append(min(STRIDE * lengths[-1], lengths[-1] + widest))
+        return np.array(lengths)
+
+
+class Draw(Mould):
+    """Along the direction no material follows void."""
 
     def grown(self, x: Array) -> Array:
         return self._most(x, 1)
@@ -146,11 +169,8 @@ class Draw(Directed):
         return (filled + cut) / 2, lambda slopes: (pull_filled(slopes) + pull_cut(slopes)) / 2
 
 
-class TwoWayDraw(Directed):
+class TwoWayDraw(Mould):
     """All void is open to one half of the mould or to the other."""
-
-    name, fault = "draw", "is undercut"
-    tolerance = 0.005
 
     def grown(self, x: Array) -> Array:
         return np.minimum(self._most(x, 1), self._most(x, -1))
@@ -159,7 +179,7 @@ class TwoWayDraw(Directed):
         return x
 
     def probes(self, centres: Array) -> list[list[Probe]]:
-        return [self._along(centres, way, -1, -DRAFT) for way in (1, -1)]
+        return [self._along(centres, way, -1, -TWO_WAY_DRAFT) for way in (1, -1)]
 
     def lean(self, normals: Array, alternative: int) -> tuple[Array, Array]:
         """A facet belongs to the half that it faces, however thin the material behind it is."""

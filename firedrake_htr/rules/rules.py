@@ -42,13 +42,13 @@ class Rules:
     def imposed(self, filling: Array) -> tuple[Array, Pull]:
         """A filling nearby that keeps the rules, and the chain rule for rows of derivatives."""
         low, high = self._forced
-        x, pulls = low + (high - low) * self._whole(filling), []
+        x, pulls = low + (high - low) * self.whole(filling), []
         for rule in self._all:
             x, pull = rule.imposed(x)
             pulls.append(pull)
 
         def pull_all(rows: Array) -> Array:
-            derivatives = self._whole(rows.T)
+            derivatives = self.whole(rows.T)
             for pull in reversed(pulls):
                 derivatives = pull(derivatives)
             return self._own((high - low)[..., None] * derivatives).T
@@ -79,7 +79,7 @@ class Rules:
 
         The maps blur, so only what they change by most of a cell is changed, and by a bit more.
         """
-        x = self._whole(phi)
+        x = self.whole(phi)
         for rule in self._all:
             x = np.maximum(x, rule.completed(x)) if side > 0 else np.minimum(x, rule.shrunk(x))
         new, sizes = self._own(x), self._shapes.field.sizes
@@ -95,7 +95,7 @@ class Rules:
         feasible = self._shapes.feasible
         low, high = (feasible.filling(w) for w in (feasible.lower, feasible.upper))
         high = high * ~self.bare_nodes()
-        return _closed(rules, self._whole(low), 1), _closed(rules, self._whole(high), -1)
+        return _closed(rules, self.whole(low), 1), _closed(rules, self.whole(high), -1)
 
     def _refuse_contradictions(self) -> None:
         for rule in self.asked:
@@ -111,7 +111,8 @@ class Rules:
                     "the bounds there, or the rule's direction."
                 )
 
-    def _whole(self, own: Array) -> Array:
+    def whole(self, own: Array) -> Array:
+        """All ranks' values, with a row for each node and a column for each field."""
         whole = own if self._ranks.serial else np.concatenate(self._ranks.comm.allgather(own))
         return whole.reshape(-1, self._shapes.field.count, *own.shape[1:])
 

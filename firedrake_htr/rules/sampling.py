@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.spatial import KDTree
 
 from ..algebra.matrices import sparse_rows
-from ..algebra.parallel import Array
+from ..algebra.parallel import Array, Indices
 from ..design.shapes import Shapes
 from ..geometry.search import Search, tree_of
 
@@ -30,10 +31,14 @@ class Nodes:
 
     def at(self, targets: Array) -> scipy.sparse.csr_array:
         """The matrix that takes nodal values to these points."""
-        points, which = self.domain.images(self.points, self.domain.diameter)
-        weights = shepard(points, targets)
+        tree, which = self._images
+        weights = shepard(tree, targets)
         parts = weights.data, which[weights.indices], weights.indptr
         return scipy.sparse.csr_array(parts, (len(targets), len(self.points)))
+
+    def nearest(self, targets: Array) -> Indices:
+        tree, which = self._images
+        return which[tree.query(targets)[1]]
 
     def depth(self, points: Array) -> Array:
         """How far inside the domain each point is."""
@@ -43,6 +48,12 @@ class Nodes:
         """The least and the largest height along a direction."""
         heights = self.domain.images(self.points, 1e-6 * self.h)[0] @ direction
         return float(heights.min()), float(heights.max())
+
+    @cached_property
+    def _images(self) -> tuple[KDTree, Indices]:
+        """The nodes with their periodic images, and which node each is."""
+        points, which = self.domain.images(self.points, self.domain.diameter)
+        return tree_of(points), which
 
 
 class Layers:
@@ -81,7 +92,7 @@ class Layers:
 
     @cached_property
     def _to_nodes(self) -> scipy.sparse.csr_array:
-        return shepard(self.points[self.inside.ravel()], self._nodes.points)
+        return shepard(tree_of(self.points[self.inside.ravel()]), self._nodes.points)
 
     def _filled(self, matrix: scipy.sparse.sparray, x: Array, outside: float) -> Array:
         values = np.full(self.shape + x.shape[1:], outside)
@@ -89,17 +100,17 @@ class Layers:
         return values
 
 
-def shepard(points: Array, targets: Array) -> scipy.sparse.csr_array:
+def shepard(tree: KDTree, targets: Array) -> scipy.sparse.csr_array:
     """The matrix of means over each target's nearest points, with Franke and Little's weights.
 
     It needs no cells, keeps values within their bounds, and is exact where a target is a point.
     """
-    count = min(2 ** points.shape[1] + 1, len(points) - 1)
-    distances, near = tree_of(points).query(targets, count + 1)
+    count = min(2**tree.m + 1, tree.n - 1)
+    distances, near = tree.query(targets, count + 1)
     distances = np.maximum(distances / distances[:, -1:], 1e-12)
     weights = 1 / distances[:, :-1] - 1 + 1e-9
     weights /= weights.sum(axis=1, keepdims=True)
-    return sparse_rows(near[:, :-1], weights, len(points))
+    return sparse_rows(near[:, :-1], weights, tree.n)
 
 
 def times(matrix: scipy.sparse.sparray, x: Array) -> Array:

@@ -24,6 +24,8 @@ COVER = 1.6
 #: A facet that leans too far counts as the miss that it would make this many cells away. Else a
 #: roof would hang on the teeth of a saw, which the probes take for its supports.
 LEVER = 2.5
+#: Within this many cells of the boundary, its facets tell a point's side better than φ does.
+NEAR = 0.25
 
 
 @dataclass(frozen=True)
@@ -45,17 +47,25 @@ class _Probed:
 
 
 @dataclass(frozen=True, eq=False)
+class _Band:
+    """The `nodes` that some shapes are given on, and what they keep of a whole one."""
+
+    nodes: Mask
+    phi: Array
+    walled: list[KDTree]
+
+
+@dataclass(frozen=True, eq=False)
 class RuleTerm(Squares):
     """½ weight × the integral of the squared misses over the boundary."""
 
     shapes: Shapes
     rules: Rules
     weight: float
-    #: For shapes in a band, what `_against_the_walls` gave for the whole one.
-    walled: list[KDTree] | None = None
+    band: _Band | None = None
 
     def within(self, band: Shapes, nodes: Mask, cut: Cut) -> RuleTerm:
-        return replace(self, shapes=band, walled=self._against_the_walls(cut))
+        return replace(self, shapes=band, band=_Band(nodes, cut.phi, self._against_the_walls(cut)))
 
     def misses(self, cut: Cut) -> list[Miss]:
         """One for each rule that was asked for."""
@@ -97,9 +107,12 @@ class RuleTerm(Squares):
         self, rule: Rule, cut: Cut, own: Facets, search: Search
     ) -> tuple[list[_Probed], list[Mask]]:
         """What each probe finds. Only a facet's best alternative has misses, and is its chosen."""
-        walled = self._against_the_walls(cut)
+        walled, phi = self._against_the_walls(cut), self._everywhere(cut)
         options = [
-            [self._result(own, probe, search, walled) for probe in alternative]
+            [
+                self._result(own, probe, self._found(own, probe, search, phi), walled)
+                for probe in alternative
+            ]
             for alternative in rule.probes(own.centres)
         ]
         misses = np.array([[one.probe.emphasis * one.misses for one in each] for each in options])
@@ -113,8 +126,8 @@ class RuleTerm(Squares):
 
     def _against_the_walls(self, cut: Cut) -> list[KDTree]:
         """For each field, the nodes of the domain's boundary that are well inside its shape."""
-        if self.walled is not None:
-            return self.walled
+        if self.band:
+            return self.band.walled
         field, x = cut.cells.field, cut.cells.coordinates
         covered = (self.rules.nodes.on_a_wall & (cut.phi > 0.5 * field.sizes)).reshape(
             -1, field.count
@@ -122,8 +135,31 @@ class RuleTerm(Squares):
         parts = (field.ranks.comm.allgather(x[:: field.count][own]) for own in covered.T)
         return [tree_of(np.concatenate(each)) for each in parts]
 
-    def _result(self, own: Facets, probe: Probe, search: Search, walled: list[KDTree]) -> _Probed:
-        h, found = self.shapes.field.h, search.nearest(probe.points, own.kinds)
+    def _everywhere(self, cut: Cut) -> Array:
+        """φ at all nodes of all ranks."""
+        phi = cut.phi
+        if self.band:
+            phi = self.band.phi.copy()
+            phi[self.band.nodes] = cut.phi
+        return self.rules.whole(phi)
+
+    def _found(self, own: Facets, probe: Probe, search: Search, phi: Array) -> Nearest:
+        """The nearest point of the boundary, with the side that φ has at the probe.
+
+        Near an edge of the shape, or beyond a wall, the nearest facet can tell the wrong side.
+        """
+        nodes, found = self.rules.nodes, search.nearest(probe.points, own.kinds)
+        far = np.flatnonzero(np.abs(found.distance) > NEAR * nodes.h)
+        far = far[found.distance[far] * phi[nodes.nearest(probe.points[far]), own.kinds[far]] < 0]
+        far = far[nodes.depth(probe.points[far]) > 0]
+        values = (nodes.at(probe.points[far]) @ phi)[np.arange(len(far)), own.kinds[far]]
+        wrong = far[found.distance[far] * values < 0]
+        found.distance[wrong] *= -1
+        found.direction[wrong] *= -1
+        return found
+
+    def _result(self, own: Facets, probe: Probe, found: Nearest, walled: list[KDTree]) -> _Probed:
+        h = self.shapes.field.h
         depths = np.where(np.isfinite(found.distance), found.distance, 0.0)
         on_a_facet = np.ones(len(own), bool)
         # Material that lies against a wall has no facets.
@@ -135,12 +171,9 @@ class RuleTerm(Squares):
             chords = tree.data[nodes] - probe.points[off]
             found.direction[off] = chords / np.maximum(distances, 1e-9 * h)[:, None]
         misses = np.maximum(-probe.side * depths - probe.allowance, 0) if probe.side else depths
-        if probe.side < 0:
-            # The facets do not tell the side of a point that is outside the domain, or that has a
-            # wall between itself and them.
+        if probe.side < 0:  # There is no material outside the domain.
             off = np.flatnonzero(misses > 0)
-            room = self.rules.nodes.depth(probe.points[off])
-            misses[off[room < np.where(misses[off] > h, misses[off], -0.01 * h)]] = 0
+            misses[off[self.rules.nodes.depth(probe.points[off]) < -0.01 * h]] = 0
         return _Probed(probe, found, on_a_facet, np.clip(misses, -FURTHEST * h, FURTHEST * h))
 
 

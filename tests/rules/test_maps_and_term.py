@@ -15,6 +15,7 @@ from firedrake_htr.options import Options
 from firedrake_htr.rules import sweep
 from firedrake_htr.rules.rules import Rules
 from firedrake_htr.rules.term import RuleTerm
+from firedrake_htr.stages.shape.process_rules import broken
 
 RULES = [
     {"mirror": [((0.5, 0.5), (1, 0)), ((0, 0), (1, -1))]},
@@ -27,8 +28,8 @@ RULES = [
 
 
 @contextmanager
-def ruled(options):
-    mesh = UnitCubeMesh(5, 5, 5) if "rotation" in options else unstructured_square(12)
+def ruled(options, mesh=None):
+    mesh = mesh or (UnitCubeMesh(5, 5, 5) if "rotation" in options else unstructured_square(12))
     with closing(PhaseField(FunctionSpace(mesh, "CG", 1))) as field, closing(Cells(field)) as cells:
         shapes = Shapes(feasible_set(field), cells)
         yield shapes, Rules(Options.parse(options), shapes)
@@ -59,3 +60,25 @@ def test_a_map_keeps_a_uniform_design_and_has_its_derivative_away_from_ties(monk
             assert dot(row, ahead - behind) / 2e-7 == pytest.approx(
                 dot(pull(row[None])[0], d), 1e-2
             )
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("draw", [(0, 1), [(0, 1), (0, -1)]])
+def test_an_undercut_is_found_however_far_away_the_material_is(draw):
+    with ruled({"draw": draw}, unstructured_square(40)) as (shapes, rules):
+        (x, y), term = shapes.cells.coordinates.T, RuleTerm(shapes, rules, 1.0)
+        for height in np.linspace(0.25, 0.95, 8):
+            post = np.minimum(0.31 - x, height + 0.04 - y)
+            shelf = np.minimum(0.04 - np.abs(y - height), 0.61 - x)
+            cut = shapes.cut(np.max([0.11 - y, post, shelf], axis=0))
+            assert term.value(cut) > 0 and broken(term.misses(cut), shapes.field.h), height
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_convex_part_leaves_a_mould_of_two_halves_whatever_its_edges():
+    with ruled({"draw": [(0, 0, 1), (0, 0, -1)]}, UnitCubeMesh(12, 12, 12)) as (shapes, rules):
+        rng, x = np.random.default_rng(0), shapes.cells.coordinates - 0.5
+        for _ in range(6):
+            axes = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+            brick = shapes.cut(([0.2, 0.3, 0.55] - np.abs(x @ axes)).min(axis=1))
+            assert not broken(RuleTerm(shapes, rules, 1.0).misses(brick), shapes.field.h)
