@@ -66,5 +66,8 @@ def trimmed(shapes: Shapes, sizes: dict[int, float], cut: Cut, rises: int) -> Cu
         if not (new := shapes.feasible_near(shapes.cut(phi), binding)):
             return None
         if not misses_a_size(shapes, sizes, cut := new, rises):
-            return cut
-    return None
+            break
+    # Trimming for discs of one size may have shut out some smaller ones.
+    boundary, kinds = shapes.boundary(cut), range(shapes.field.count)
+    shares = [boundary.size(side, k).diameter / sizes[side] for side in sizes for k in kinds]
+    return cut if min(shares) >= ENOUGH[rises] else None
