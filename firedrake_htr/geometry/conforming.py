@@ -19,12 +19,12 @@ from .naming import name_of
 class Complex:
     """Simplices with a level set, and the marked facets by their marker.
 
-    A periodic mesh is cut open along its seams. Points that are one in it share their name, `twin`.
+    A periodic mesh is cut open along its seams. Points that are one in it share their name.
     """
 
     points: Array
     phi: Array
-    twin: Indices
+    names: Indices
     cells: Indices
     marked: dict[int, Indices]
     #: For each cell, the cell of the user's mesh that it lies in.
@@ -64,10 +64,10 @@ def bisected(whole: Complex, edges: Indices, share: Array) -> Complex:
     Every cell splits its edges in one order, the longest first, and so fits its neighbours.
     """
     x, count, (a, b) = whole.points, len(whole.points), edges.T
-    twin = name_of(whole.twin[edges])
-    _, first, copy = np.unique(twin, return_index=True, return_inverse=True)
+    names = name_of(whole.names[edges])
+    _, first, copy = np.unique(names, return_index=True, return_inverse=True)
     length = np.linalg.norm(x[b] - x[a], axis=1).astype(np.float32)[first[copy]]
-    turn = np.append(np.argsort(np.lexsort([twin, -length])), len(edges))
+    turn = np.append(np.argsort(np.lexsort([names, -length])), len(edges))
     total = count + len(edges)
     keys, touched = np.append(a * total + b, total**2), np.isin(np.arange(total), edges)
 
@@ -96,7 +96,7 @@ def bisected(whole: Complex, edges: Indices, share: Array) -> Complex:
     return Complex(
         np.concatenate([x, x[a] + share[:, None] * (x[b] - x[a])]),
         np.append(whole.phi, np.zeros(len(edges))),
-        np.append(whole.twin, twin),
+        np.append(whole.names, names),
         cells,
         {marker: split(facets)[0] for marker, facets in whole.marked.items()},
         whole.origin[source],

@@ -44,8 +44,8 @@ class Fitting:
     def applied(self, whole: Complex, interface_marker: int) -> Complex:
         """To any part of the mesh. The domain and its marked facets keep their place exactly."""
         mesh = divided(whole, MARGIN)[0]
-        x, moving = mesh.points.copy(), np.isin(mesh.twin, self.names)
-        x[moving] += self.shifts[np.searchsorted(self.names, mesh.twin[moving])]
+        x, moving = mesh.points.copy(), np.isin(mesh.names, self.names)
+        x[moving] += self.shifts[np.searchsorted(self.names, mesh.names[moving])]
         facets = sides(mesh.inside, mesh.dim)
         interface = facets[(mesh.phi[facets] == 0).all(axis=1)]
         return replace(mesh, points=x, marked={**mesh.marked, interface_marker: interface})
@@ -61,18 +61,18 @@ class Fitting:
                 f"to {after:.6g}, so some are turned over. Check it for flat or overlapping "
                 "cells, also across any periodic seam."
             )
-        names, first = np.unique(mesh.twin, return_index=True)
+        names, first = np.unique(mesh.names, return_index=True)
         return cls(names, (x - mesh.points)[first])
 
 
 def _relaxed(whole: Complex, mesh: Complex, edges: Indices) -> Array:
     """The points that minimise the cells' distortion plus the price of their displacement."""
-    x, twin, axes = mesh.points, mesh.twin, mesh.points.shape[1]
+    x, names, axes = mesh.points, mesh.names, mesh.points.shape[1]
     a, b = edges.T
     cuts = np.arange(len(whole.points), len(x))
-    moving = np.unique(twin[mesh.cells[(mesh.phi[mesh.cells] == 0).any(axis=1)]])
+    moving = np.unique(names[mesh.cells[(mesh.phi[mesh.cells] == 0).any(axis=1)]])
     # The points that stay share one last slot, whose displacement is zero.
-    slot = np.where(np.isin(twin, moving), np.searchsorted(moving, twin), len(moving))
+    slot = np.where(np.isin(names, moving), np.searchsorted(moving, names), len(moving))
     cells = mesh.cells[(slot[mesh.cells] < len(moving)).any(axis=1)]
 
     target = np.zeros((len(moving) + 1, axes))

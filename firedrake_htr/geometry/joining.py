@@ -20,7 +20,7 @@ def joined(part: Complex, ranks: Ranks, regions: Mapping[int, Mask], **distribut
 
     `regions` has the cells of each marker. The DMPlex has its vertices in the order of their names.
     """
-    names, first, vertex = np.unique(part.twin, return_index=True, return_inverse=True)
+    names, first, vertex = np.unique(part.names, return_index=True, return_inverse=True)
     cells = oriented(part.points, part.cells)
     if part.dim == 3:  # PETSc's reference tetrahedron is left-handed.
         cells = cells[:, [1, 0, 2, 3]]

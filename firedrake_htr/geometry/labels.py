@@ -39,12 +39,16 @@ def cell_labels(mesh: Any, name: str) -> dict[int, Mask]:
 def marked_sides(mesh: Any) -> tuple[list[int], list[int]]:
     """The markers that exterior facets have, and those that interior ones have."""
     plex, found = mesh.topology_dm, []
-    owned = np.unique(mesh.cell_closure[: mesh.cell_set.size])
-    facets = np.intersect1d(owned, np.arange(*plex.getHeightStratum(1)))
-    exterior = np.isin(facets, _stratum(plex, "exterior_facets", 1))
+    (first, last), (owned, exterior) = (
+        plex.getHeightStratum(1),
+        np.zeros((2, plex.getChart()[1]), bool),
+    )
+    owned[mesh.cell_closure[: mesh.cell_set.size]] = True
+    exterior[_stratum(plex, "exterior_facets", 1)] = True
     for marker in label_values(mesh, FACET_MARKERS):
-        sides = exterior[np.isin(facets, _stratum(plex, FACET_MARKERS, marker))]
-        found += [(marker, side) for side in np.unique(sides).tolist()]
+        points = _stratum(plex, FACET_MARKERS, marker)
+        facets = points[owned[points] & (first <= points) & (points < last)]
+        found += [(marker, side) for side in np.unique(exterior[facets]).tolist()]
     pairs = sorted(set(mesh.comm.allreduce(found)))
     return [k for k, outside in pairs if outside], [k for k, outside in pairs if not outside]
 

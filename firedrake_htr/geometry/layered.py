@@ -45,7 +45,7 @@ def layered(whole: Complex, thickness: float, ranks: Ranks) -> tuple[Complex, Ar
 def _with_layer(whole: Complex, thickness: float) -> Complex:
     """Its `phi` is positive at the points inside, and zero or negative at the others."""
     mesh, edges = divided(whole, thickness)
-    x, phi, twin, count = mesh.points.copy(), mesh.phi, mesh.twin, len(edges)
+    x, phi, names, count = mesh.points.copy(), mesh.phi, mesh.names, len(edges)
     cuts, (a, b) = np.arange(len(x) - count, len(x)), edges.T
     outwards = thickness * np.sign(phi[a])[:, None] * (x[b] - x[a])
     x[cuts] += outwards / 2
@@ -57,7 +57,7 @@ def _with_layer(whole: Complex, thickness: float) -> Complex:
         beside = np.flatnonzero(inside & (on.sum(axis=1) == corners) & (corners > 0))
         faces = simplices[beside][on[beside]].reshape(len(beside), corners)
         # Splitting each prism in the order of its points makes it fit its neighbours.
-        faces = np.take_along_axis(faces, np.argsort(twin[faces], axis=1), axis=1)
+        faces = np.take_along_axis(faces, np.argsort(names[faces], axis=1), axis=1)
         prisms = [np.hstack([faces[:, : k + 1], faces[:, k:] + count]) for k in range(corners)]
         moved = simplices + count * (on & inside[:, None])
         return np.vstack([moved, *prisms]), np.concatenate(
@@ -68,7 +68,7 @@ def _with_layer(whole: Complex, thickness: float) -> Complex:
     return Complex(
         np.vstack([x, x[cuts] - outwards]),
         np.append(phi, np.ones(count)),
-        np.append(twin, name_of(twin[cuts, None])),
+        np.append(names, name_of(names[cuts, None])),
         cells,
         {marker: thickened(facets)[0] for marker, facets in mesh.marked.items()},
         mesh.origin[source],

@@ -33,8 +33,11 @@ class CellArrays:
     periodic: bool
 
     @classmethod
-    def of(cls, space: Any, values: Array) -> CellArrays:
-        """This rank's, from values at the owned nodes of CG1. Those may have several columns."""
+    def of(cls, space: Any, values: Array, marked: bool = True) -> CellArrays:
+        """This rank's, from values at the owned nodes of CG1. Those may have several columns.
+
+        Unless `marked`, it has no `faces`.
+        """
         corners, numbers = numbered_cells(space)
         known = np.rint(global_numbers(space).dat.data_ro_with_halos).astype(np.intp)
         order, columns, nodal = np.argsort(known), [], Function(space)
@@ -44,8 +47,8 @@ class CellArrays:
             columns.append(nodal.dat.data_ro_with_halos[places])
         at_corners = np.stack(columns, axis=-1).reshape(*numbers.shape, *values.shape[1:])
         periodic = _is_periodic(corners, numbers, Ranks(space.comm))
-        dim = space.mesh().topological_dimension
-        return cls(dim, corners, numbers, at_corners, marked_faces(space), periodic)
+        dim, faces = space.mesh().topological_dimension, marked_faces(space) if marked else {}
+        return cls(dim, corners, numbers, at_corners, faces, periodic)
 
     def gathered(self, chosen: Any, ranks: Ranks) -> CellArrays:
         """The chosen cells of all ranks on the first. The others keep their own."""
@@ -69,11 +72,11 @@ class CellArrays:
         table = table.reshape(split.shape[:2])
         x = (weights @ self.corners).reshape(-1, self.corners.shape[2])
         # A vertex or a centre is known by the nodes that it is the mean of.
-        twin = np.column_stack([name_of(self.numbers, row > 0) for row in weights]).ravel()
-        _, first, point = np.unique(twin, return_index=True, return_inverse=True)
+        names = np.column_stack([name_of(self.numbers, row > 0) for row in weights]).ravel()
+        _, first, point = np.unique(names, return_index=True, return_inverse=True)
         if self.periodic and len(x):
             copy = np.rint(2**24 * (x - x[first[point]]) / np.ptp(x, axis=0).max())
-            point = row_numbers(np.column_stack([copy.astype(np.intp), twin]))
+            point = row_numbers(np.column_stack([copy.astype(np.intp), names]))
             first = np.unique(point, return_index=True)[1]
         point = point.reshape(-1, len(weights))
 
@@ -87,7 +90,7 @@ class CellArrays:
         }
         cells = point[:, table].reshape(-1, self.dim + 1)
         origin = np.repeat(np.arange(len(point)), len(table))
-        return Complex(x[first], values, twin[first], cells, marked, origin, self.periodic)
+        return Complex(x[first], values, names[first], cells, marked, origin, self.periodic)
 
     def _facets(
         self, groups: list[Indices], weights: Array, facets: Indices, point: Indices
@@ -107,7 +110,7 @@ class CellArrays:
 def closable(part: Complex, ranks: Ranks) -> Complex:
     """A periodic mesh can be closed again only if its simplices are known by their corners."""
     if part.periodic:
-        cells = np.sort(part.twin[part.cells], axis=1)
+        cells = np.sort(part.names[part.cells], axis=1)
         names = name_of(cells), name_of(sides(cells, part.dim))
         copies, neighbours = (pooled(each, each, ranks)[1] for each in names)
         if ranks.any((copies > 1).any() or (neighbours > 2).any() or not np.diff(cells).all()):

@@ -74,7 +74,7 @@ class Skin:
     def of(cls, level_set: Function, origin: Array) -> Skin | None:
         """It is collective, and the first rank gets it."""
         space, ranks, phi = level_set.function_space(), Ranks(level_set.comm), level_set.dat.data_ro
-        cells = CellArrays.of(space, np.column_stack([phi, wall_nodes(space)]))
+        cells = CellArrays.of(space, np.column_stack([phi, wall_nodes(space)]), marked=False)
         inside, walled = cells.values[..., 0] > 0, cells.values[..., 1].any(axis=1) | cells.periodic
         core = inside.all(axis=1) & ~walled & (cells.dim == 3)
         # In 2D the walls tell the size of a drawing's page.
@@ -82,7 +82,7 @@ class Skin:
         volume = ranks.add(cells.volume(core))
 
         def split() -> Skin:
-            mesh = replace(kept, faces={}).simplices()
+            mesh = kept.simplices()
             at_a_wall = (mesh.phi[:, 1] > 0) | cells.periodic
             mesh = replace(mesh, points=mesh.points - origin, phi=mesh.phi[:, 0])
             return cls(mesh, at_a_wall, volume)
@@ -109,9 +109,14 @@ def plate(skin: Skin, thickness: float) -> Surface:
 
 
 def _around(x: Array, cells: Indices, outer: Mask, core: float = 0.0) -> Surface:
-    facets, behind = rim(cells)
-    facets = oriented(x, np.column_stack([behind, facets])[outer[facets].any(axis=1)])[:, 1:]
+    facets = oriented(x, _outermost(cells, outer))[:, 1:]
     return Surface(x, facets, float(measures(x[cells]).sum()) + core)
+
+
+def _outermost(cells: Indices, outer: Mask) -> Indices:
+    """For each facet of the body's boundary, the corner behind it and then its own."""
+    facets, behind = rim(cells)
+    return np.column_stack([behind, facets])[outer[facets].any(axis=1)]
 
 
 def _body(skin: Skin) -> tuple[Array, Indices, Mask]:
@@ -124,8 +129,7 @@ def _body(skin: Skin) -> tuple[Array, Indices, Mask]:
     x, cells = mesh.points, mesh.inside
     outer = np.append(skin.at_a_wall, np.ones(len(x) - len(skin.at_a_wall), bool))
     on_rim = np.zeros(len(x), bool)
-    facets = rim(cells)[0]
-    on_rim[facets[outer[facets].any(axis=1)]] = True
+    on_rim[_outermost(cells, outer)[:, 1:]] = True
     near = np.flatnonzero(on_rim[cells].any(axis=1))
     fan = _fans(cells[near])
     point = cells[near].ravel()[np.unique(fan, return_index=True)[1]]

@@ -64,7 +64,7 @@ def verifying_mesh(
 
 def _at_nodes(mesh: Any, fitted: Complex, values: Array) -> Array:
     space = FunctionSpace(mesh, "CG", 1)
-    values = values[np.unique(fitted.twin, return_index=True)[1]]
+    values = values[np.unique(fitted.names, return_index=True)[1]]
     vertices = np.argsort(vertex_nodes(space))[: space.dof_dset.size]
     first = mesh.topology_dm.getDepthStratum(0)[0]
     return spread(mesh, values, len(fitted.cells), first + vertices)
