@@ -113,7 +113,8 @@ class Shape:
     def _whole(self, origin: Array) -> Complex | None:
         """The fitted mesh on the first rank."""
         cells, ranks = self._cells(), Ranks(self.level_set.comm)
-        closable(cells.simplices(), ranks)
+        if cells.periodic:
+            closable(cells.simplices(), ranks)
         fitting, cells = self._fitting, cells.gathered(np.ones(len(cells.numbers), bool), ranks)
         mesh = ranks.on_root(lambda: fitting.applied(cells.simplices(), self.interface_marker))
         return mesh and replace(mesh, points=mesh.points - origin)

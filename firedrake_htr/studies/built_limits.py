@@ -43,13 +43,13 @@ class BuiltLimits:
         self._before: tuple[Array, Array] | None = None
 
     def are_due(self, stages: Sequence) -> bool:
-        """At the shape's first rest, and at those at which it has landed on its limits."""
+        """At the first rest under low penalties, and once the shape has landed on its limits."""
         lagrangian, shape = stages.merit.lagrangian, stages.shape
         if not (self._constraints and shape and shape.state.at_rest):
             return False
-        made = lagrangian.weights.corrections
-        landed = not (made and lagrangian.can_tighten(shape.state.point))
-        return landed and made < MOST and shape.state.phi is not self._judged
+        made, raised = lagrangian.weights.corrections, lagrangian.weights.tightness > 1
+        landing = made and raised and lagrangian.can_tighten(shape.state.point)
+        return not landing and made < MOST and shape.state.phi is not self._judged
 
     def correct(self) -> None:
         run, stages = self._run, self._run.stages
