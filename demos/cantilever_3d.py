@@ -16,6 +16,8 @@ MULTIGRID = {
     "pc_gamg_threshold": 0.01,  # It then keeps more coarse unknowns, and halves the iterations.
     "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
 }
+if COMM_WORLD.size == 1:  # This way to the coarse matrices takes half the time, on one rank.
+    PETSc.Options()["matptap_via"] = "rap"
 
 
 def build(mesh):
