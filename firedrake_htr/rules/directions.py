@@ -263,6 +263,14 @@ class Overhang(Directed):
             found += np.delete(tips, held, axis=0).tolist()
         return found
 
+    def lost_footings(self, cut: Cut) -> Mask:
+        """Those of the floor under a tip. The probes hardly feel a pointed foot that lifts off."""
+        x, h = cut.cells.coordinates, self._nodes.h
+        tips = np.reshape(cut.cells.ranks.comm.allreduce(self.flaws(cut)), (-1, x.shape[1]))
+        under = (x @ self._direction < self._floor + 0.02 * h) & (cut.phi <= 0)
+        under[under] = tree_of(tips).query(x[under])[0] < TIP * h
+        return under
+
     def bare_walls(self, walls: Facets) -> Facets:
         aloft = walls.centres @ self._direction > self._floor + 0.25 * self._nodes.h
         return walls[aloft & (walls.normals @ self._direction > math.sin(self._angle) + 0.05)]

@@ -71,6 +71,10 @@ class Rule(ABC):
         """This rank's places at which the shape breaks the rule in a way that no probe shows."""
         return []
 
+    def lost_footings(self, cut: Cut) -> Mask:
+        """The nodes that a step to this shape should not have emptied, if it did."""
+        return np.zeros(len(cut.phi), bool)
+
     def bare_walls(self, walls: Facets) -> Facets:
         """Those of the domain's walls that no material may lie against."""
         return walls[np.zeros(len(walls), bool)]

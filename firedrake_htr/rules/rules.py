@@ -10,6 +10,7 @@ import numpy as np
 
 from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
+from ..geometry.cut import Cut
 from ..geometry.facets import Facets
 from ..options import Options
 from .directions import Draw, Extrusion, Overhang, TwoWayDraw
@@ -69,6 +70,10 @@ class Rules:
         return np.isin(
             self._shapes.cells.owned_numbers, np.concatenate([walls.numbers[:0], *numbers])
         )
+
+    def lost_footings(self, cut: Cut) -> Mask:
+        """The nodes that a step to this shape should not have emptied, if it did."""
+        return np.any([cut.phi < -np.inf, *(r.lost_footings(cut) for r in self.asked)], axis=0)
 
     def roofs(self, facets: Facets) -> Mask:
         """The facets at which a least gap gives way to a rule."""

@@ -55,7 +55,7 @@ class ShapeState:
     #: How often false joints have been mended, and the place of one that is left.
     mendings: int = 0
     false_joint: list[float] = field(default_factory=list)
-    #: It is 1 at the nodes that stay in the shape, since they have mended a false contact.
+    #: It is 1 at the nodes that stay in the shape, as a contact or a printed foot needs.
     held: Nodal | None = None
 
 
@@ -287,7 +287,11 @@ class ShapeStage(Stage):
             model, self.shapes, work.solver, self.cut, state.radius, state.multipliers, negligible
         )
         phi, state.multipliers = work.agree((cut.phi, multipliers))
-        return self.shapes.cut(phi)
+        cut = self.shapes.cut(phi)
+        if self.field.ranks.count(lost := work.rules.lost_footings(cut) & (self.cut.phi > 0)):
+            self.hold(lost)
+            return self._minimised(model)
+        return cut
 
     def take(self, cut: Cut, point: Point) -> None:
         self.state.phi, self.state.point, self._cut = cut.phi, point, (cut, cut.phi)
