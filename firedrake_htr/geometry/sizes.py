@@ -137,10 +137,20 @@ class Boundary:
     def _misses(
         self, own: Facets, seeds: Facets, radius: float, searches: tuple[Search, Search]
     ) -> Array:
-        """For one field's `own` facets, and the discs that begin at its `seeds`."""
-        centres, fit = self._centres(seeds, radius, *searches)
+        """For one field's `own` facets, and the discs that begin at its `seeds`.
+
+        A disc may pass through a wall at a corner, but then reaches no facet that faces the wall
+        from beyond its radius.
+        """
+        (centres, fit), rigid = self._centres(seeds, radius, *searches), searches[1]
         reach = radius + REACH[self.domain.dim] * self._h
-        return np.maximum(self._distances(own.centres, centres[fit], 2 * reach) - reach, 0)
+        clear = fit & (rigid.nearest(centres, seeds.kinds).distance > radius - 2 * TOUCH * self._h)
+        wall = rigid.nearest(own.centres + radius * own.normals, own.kinds)
+        walled = _faces(own, wall, radius) & (wall.distance > 0) & (wall.distance < radius)
+        distances = np.empty(len(own))
+        for facets, discs in ((walled, clear), (~walled, fit)):
+            distances[facets] = self._distances(own.centres[facets], centres[discs], 2 * reach)
+        return np.maximum(distances - reach, 0)
 
     def _distances(self, points: Array, others: Array, most: float) -> Array:
         """To the nearest of all ranks' `others`. Beyond `most` they are infinite."""
@@ -156,10 +166,7 @@ class Boundary:
         for _ in range(PUSHES):
             x, kinds = centres[open_], own.kinds[open_]
             near, wall = free.nearest(x, kinds), rigid.nearest(x, kinds)
-            counts = opposite(own.centres[open_], own.normals[open_], wall, radius) > math.cos(
-                FACING
-            )
-            walled = counts & (wall.distance < near.distance)
+            walled = _faces(own[open_], wall, radius) & (wall.distance < near.distance)
             depths = radius - np.where(walled, wall.distance, near.distance)
             away = np.where(walled[:, None], wall.direction, near.direction)
             entered = depths > TOUCH * self._h
@@ -170,10 +177,11 @@ class Boundary:
         return centres, ~np.isin(np.arange(len(own)), open_)
 
 
-def opposite(points: Array, normals: Array, wall: Nearest, radius: float) -> Array:
-    """The cosine of the angle at which a wall faces each point across its disc, or else 0.
+def _faces(facets: Facets, wall: Nearest, radius: float) -> Mask:
+    """Whether a wall faces each facet across its disc.
 
     The rigid facets enclose nothing, so one of them may turn its back on a disc from afar.
     """
-    ahead = ((points - wall.point) * wall.direction).sum(axis=1) > 0
-    return -(wall.direction * normals).sum(axis=1) * (ahead & (wall.distance > -radius))
+    ahead = ((facets.centres - wall.point) * wall.direction).sum(axis=1) > 0
+    cosines = -(wall.direction * facets.normals).sum(axis=1)
+    return ahead & (wall.distance > -radius) & (cosines > math.cos(FACING))
