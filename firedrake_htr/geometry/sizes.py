@@ -140,10 +140,12 @@ class Boundary:
         """For one field's `own` facets, and the discs that begin at its `seeds`.
 
         A disc may pass through a wall at a corner, but then reaches no facet that faces the wall
-        from beyond its radius.
+        from beyond its radius. In 3D it does, since such a facet may have no ball of its own.
         """
         (centres, fit), rigid = self._centres(seeds, radius, *searches), searches[1]
         reach = radius + REACH[self.domain.dim] * self._h
+        if self.domain.dim == 3:
+            return np.maximum(self._distances(own.centres, centres[fit], 2 * reach) - reach, 0)
         clear = fit & (rigid.nearest(centres, seeds.kinds).distance > radius - 2 * TOUCH * self._h)
         wall = rigid.nearest(own.centres + radius * own.normals, own.kinds)
         walled = _faces(own, wall, radius) & (wall.distance > 0) & (wall.distance < radius)

@@ -15,8 +15,8 @@ from ...objective.least_size import LeastSize
 
 #: The width and the gap, in cells, that the mesh represents well enough to have no false joints.
 REPRESENTED = 2.0
-#: A penalty is never quite met, so its discs are too large: by this many cells, or by this share.
-MARGIN, MARGIN_SHARE = 0.3, 0.06
+#: The term's discs are this many cells too large, since a penalty is never quite met.
+MARGIN = 0.3
 #: At first, a part that lacks all of its size feels this many times the mean force on the boundary.
 FIRST_WEIGHT = 3.0
 #: The factor of each rise, and the most rises.
@@ -31,8 +31,7 @@ TRIM, TRIMS = 0.25, 4
 
 
 def size_term(shapes: Shapes, sizes: dict[int, float], weight: float) -> LeastSize:
-    margin = MARGIN * shapes.field.h
-    diameters = {side: size + max(margin, MARGIN_SHARE * size) for side, size in sizes.items()}
+    diameters = {side: size + MARGIN * shapes.field.h for side, size in sizes.items()}
     return LeastSize(shapes, diameters, weight)
 
 
