@@ -39,10 +39,8 @@ def cell_labels(mesh: Any, name: str) -> dict[int, Mask]:
 def marked_sides(mesh: Any) -> tuple[list[int], list[int]]:
     """The markers that exterior facets have, and those that interior ones have."""
     plex, found = mesh.topology_dm, []
-    (first, last), (owned, exterior) = (
-        plex.getHeightStratum(1),
-        np.zeros((2, plex.getChart()[1]), bool),
-    )
+    first, last = plex.getHeightStratum(1)
+    owned, exterior = np.zeros((2, plex.getChart()[1]), bool)
     owned[mesh.cell_closure[: mesh.cell_set.size]] = True
     exterior[_stratum(plex, "exterior_facets", 1)] = True
     for marker in label_values(mesh, FACET_MARKERS):

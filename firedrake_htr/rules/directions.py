@@ -134,10 +134,8 @@ class Mould(Directed):
 
     def flaws(self, cut: Cut) -> list[list[float]]:
         """The void that lies well in the shadow of material, which may be between two probes."""
-        field = cut.cells.field
-        phi = np.concatenate(field.ranks.comm.allgather(cut.phi)).reshape(-1, field.count)
-        shadow = self.grown(phi).ravel()[cut.cells.owned_numbers]
-        return cut.cells.coordinates[(cut.phi < 0) & (shadow > field.sizes)].tolist()
+        shadow = self._nodes.own(self.grown(self._nodes.whole(cut.phi)))
+        return cut.cells.coordinates[(cut.phi < 0) & (shadow > cut.cells.field.sizes)].tolist()
 
     def _strides(self, longest: float) -> Array:
         """Material may be in the way at any distance, so they soon stop growing."""

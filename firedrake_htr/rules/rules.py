@@ -43,18 +43,18 @@ class Rules:
     def imposed(self, filling: Array) -> tuple[Array, Pull]:
         """A filling nearby that keeps the rules, and the chain rule for rows of derivatives."""
         low, high = self._forced
-        x, pulls = low + (high - low) * self.whole(filling), []
+        x, pulls = low + (high - low) * self.nodes.whole(filling), []
         for rule in self._all:
             x, pull = rule.imposed(x)
             pulls.append(pull)
 
         def pull_all(rows: Array) -> Array:
-            derivatives = self.whole(rows.T)
+            derivatives = self.nodes.whole(rows.T)
             for pull in reversed(pulls):
                 derivatives = pull(derivatives)
-            return self._own((high - low)[..., None] * derivatives).T
+            return self.nodes.own((high - low)[..., None] * derivatives).T
 
-        return self._own(x), pull_all
+        return self.nodes.own(x), pull_all
 
     def allow(self, filling: Array) -> bool:
         """Whether this filling keeps the rules, roughly."""
@@ -84,10 +84,10 @@ class Rules:
 
         The maps blur, so only what they change by most of a cell is changed, and by a bit more.
         """
-        x = self.whole(phi)
+        x = self.nodes.whole(phi)
         for rule in self._all:
             x = np.maximum(x, rule.completed(x)) if side > 0 else np.minimum(x, rule.shrunk(x))
-        new, sizes = self._own(x), self._shapes.field.sizes
+        new, sizes = self.nodes.own(x), self._shapes.field.sizes
         return np.where(side * (new - phi) > 0.7 * sizes, new + 0.3 * side * sizes, phi)
 
     @cached_property
@@ -100,7 +100,7 @@ class Rules:
         feasible = self._shapes.feasible
         low, high = (feasible.filling(w) for w in (feasible.lower, feasible.upper))
         high = high * ~self.bare_nodes()
-        return _closed(rules, self.whole(low), 1), _closed(rules, self.whole(high), -1)
+        return _closed(rules, self.nodes.whole(low), 1), _closed(rules, self.nodes.whole(high), -1)
 
     def _refuse_contradictions(self) -> None:
         for rule in self.asked:
@@ -115,14 +115,6 @@ class Rules:
                     f"material and void at {in_words(self.nodes.points[clash.argmax()])}. Change "
                     "the bounds there, or the rule's direction."
                 )
-
-    def whole(self, own: Array) -> Array:
-        """All ranks' values, with a row for each node and a column for each field."""
-        whole = own if self._ranks.serial else np.concatenate(self._ranks.comm.allgather(own))
-        return whole.reshape(-1, self._shapes.field.count, *own.shape[1:])
-
-    def _own(self, whole: Array) -> Array:
-        return whole.reshape(-1, *whole.shape[2:])[self._shapes.cells.owned_numbers]
 
 
 def _closed(rules: list[Rule], x: Array, side: int) -> Array:

@@ -27,7 +27,17 @@ class Nodes:
         self.points = np.concatenate(field.ranks.comm.allgather(own))
         #: Of this rank's unknowns.
         self.on_a_wall = field.boundary_nodes()
-        self._walls = Search(self.domain.walls, self.domain, 2 * self.h)
+        self._walls, self._cells = Search(self.domain.walls, self.domain, 2 * self.h), shapes.cells
+
+    def whole(self, own: Array) -> Array:
+        """All ranks' values, with a row for each node and a column for each field."""
+        ranks, count = self._cells.ranks, self._cells.field.count
+        whole = own if ranks.serial else np.concatenate(ranks.comm.allgather(own))
+        return whole.reshape(-1, count, *own.shape[1:])
+
+    def own(self, whole: Array) -> Array:
+        """The inverse of `whole`."""
+        return whole.reshape(-1, *whole.shape[2:])[self._cells.owned_numbers]
 
     def at(self, targets: Array) -> scipy.sparse.csr_array:
         """The matrix that takes nodal values to these points."""

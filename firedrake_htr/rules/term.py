@@ -141,7 +141,7 @@ class RuleTerm(Squares):
         if self.band:
             phi = self.band.phi.copy()
             phi[self.band.nodes] = cut.phi
-        return self.rules.whole(phi)
+        return self.rules.nodes.whole(phi)
 
     def _found(self, own: Facets, probe: Probe, search: Search, phi: Array) -> Nearest:
         """The nearest point of the boundary, with the side that φ has at the probe.

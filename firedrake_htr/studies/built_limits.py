@@ -25,8 +25,8 @@ BROKEN, OFF = 0.01, 0.007
 TWO_SIDED, MOST = 5, 8
 #: The most that a built value and the optimiser's are taken to differ by, as a factor.
 FACTOR = 3.0
-#: Each correction after the first is at most this share of the limit. A peak of stress at one kink
-#: goes with the next step, and must not double the part's mass.
+#: Each correction after the first is at most this share of the limit, unless it takes one back. A
+#: peak of stress at one kink goes with the next step, and must not double the part's mass.
 LONGEST = 0.1
 #: After a correction by more than this share, the penalties begin low again.
 LARGE = 0.03
@@ -75,7 +75,7 @@ class BuiltLimits:
         offsets = signs * (limits - np.where(alike, aim * ratio, aim + seen - built))
         old = lagrangian.offsets
         most = LONGEST * weights.sizes if weights.corrections else np.inf
-        offsets = np.clip(offsets, old - (most if loosens else 0), old + most)
+        offsets = np.clip(offsets, np.minimum(old - most, 0) if loosens else old, old + most)
         lagrangian.weights = replace(weights, offsets=offsets, corrections=weights.corrections + 1)
         large = (np.abs(offsets - old) > LARGE * weights.sizes).any()
         if large and stages.work.rules:  # At their last weights they hold the boundary fast.
