@@ -201,6 +201,8 @@ class Overhang(Directed):
     def __init__(self, direction: Array, nodes: Nodes, degrees: float) -> None:
         super().__init__(direction, nodes)
         self._angle = math.radians(degrees)
+        #: What is lower than this stands on the floor.
+        self._above_the_floor = self._floor + 0.02 * nodes.h
 
     def grown(self, x: Array) -> Array:
         return x
@@ -242,7 +244,7 @@ class Overhang(Directed):
         heights = cut.facets @ up
         lowest = cut.facets[np.arange(len(heights)), heights.argmin(axis=1)]
         kinds, reach = cells.numbers[cut.nodes[:, 0]] % field.count, TIP * field.h
-        roofs = (cut.gradient @ up > 0) & (lowest @ up > self._floor + 0.02 * field.h)
+        roofs = (cut.gradient @ up > 0) & (lowest @ up > self._above_the_floor)
         roofs &= cells.local(field.sizes)[cut.nodes].max(axis=1) < 1.5 * field.h
         walled = self._nodes.on_a_wall & (cut.phi > 0)
         for kind in range(field.count):
@@ -257,7 +259,7 @@ class Overhang(Directed):
             )
             below = others[pairs["j"]] @ up
             lower = tips[pairs["i"]] @ up - below > 0.2 * reach * math.cos(self._angle)
-            held = pairs["i"][lower | (below <= self._floor + 0.02 * field.h)]
+            held = pairs["i"][lower | (below <= self._above_the_floor)]
             found += np.delete(tips, held, axis=0).tolist()
         return found
 
@@ -265,7 +267,7 @@ class Overhang(Directed):
         """Those of the floor under a tip. The probes hardly feel a pointed foot that lifts off."""
         x, h = cut.cells.coordinates, self._nodes.h
         tips = np.reshape(cut.cells.ranks.comm.allreduce(self.flaws(cut)), (-1, x.shape[1]))
-        under = (x @ self._direction < self._floor + 0.02 * h) & (cut.phi <= 0)
+        under = (x @ self._direction < self._above_the_floor) & (cut.phi <= 0)
         under[under] = tree_of(tips).query(x[under])[0] < TIP * h
         return under
 

@@ -21,7 +21,7 @@ def mend_broken_rules(stage: ShapeStage) -> Iteration | None:
         if not shapes.field.ranks.count((phi > 0) != (stage.cut.phi > 0)):
             continue
         new = shapes.redistanced(shapes.cut(work.agree(phi)))
-        if stage.go_to(shapes.feasible_near(new, shapes.binding(stage.cut))):
+        if stage.take_regardless(shapes.feasible_near(new, shapes.binding(stage.cut))):
             stage.wake()
             return stage.record("move", old, "accepted")
     return None

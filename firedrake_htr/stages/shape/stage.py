@@ -254,12 +254,12 @@ class ShapeStage(Stage):
         if not (settled and self.misses_a_size()):
             return
         trimmed = least_sizes.trimmed(shapes, sizes, self.cut, rises) if state.at_rest else None
-        if not self.go_to(trimmed) and can_rise:
+        if not self.take_regardless(trimmed) and can_rise:
             state.weight, state.rises = least_sizes.GROWTH * state.weight, rises + 1
             self.wake(max(state.radius, 0.2 * FIRST))
-            self.go_to(shapes.without_films(self.cut))
+            self.take_regardless(shapes.without_films(self.cut))
 
-    def go_to(self, cut: Cut | None) -> bool:
+    def take_regardless(self, cut: Cut | None) -> bool:
         """Take this shape whatever its j, if there is one and its solve succeeds."""
         if cut and (point := self.work.merit.point(self.shapes.design(cut))):
             self.take(cut, point)
