@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +16,7 @@ from petsc4py import PETSc
 
 from ..algebra.parallel import Array, Indices, Mask
 from .kernels import Kernels
-from .level_set import batches, cell_values, measures
+from .level_set import Corners, batches, corner_values, measures
 from .phase_field import PhaseField
 
 #: The faces of the cells that are no simplices, each with its vertices in cyclic order.
@@ -57,9 +58,9 @@ def global_numbers(space: WithGeometry) -> Function:
     return numbers
 
 
-def numbered_cells(space: WithGeometry) -> tuple[Array, Indices]:
+def numbered_cells(space: WithGeometry) -> tuple[Corners, Indices]:
     """The vertices of this rank's cells, and their global numbers."""
-    points, numbers = cell_values(global_numbers(space))
+    points, numbers = corner_values(global_numbers(space))
     return points, np.rint(numbers).astype(np.intp)
 
 
@@ -71,10 +72,9 @@ class Cells:
     """
 
     def __init__(self, field: PhaseField) -> None:
-        points, numbers = numbered_cells(field.space)
-        self.points = np.ascontiguousarray(points)
+        self.points, numbers = numbered_cells(field.space)
         if (count := field.count) > 1:
-            self.points = np.tile(self.points, (count, 1, 1))
+            self.points = replace(self.points, rows=np.tile(self.points.rows, (count, 1)))
             numbers = np.concatenate([count * numbers + k for k in range(count)])
         self._connect(field, numbers)
         self.kernels = Kernels(field.ranks.comm)
@@ -95,7 +95,9 @@ class Cells:
             self.hats[some] += measures(part @ self.points[some])[:, None] * part.mean(axis=0)
         self.mass = self.add(self.nodes, self.hats)
         #: Each node's coordinates; on a periodic seam, the largest.
-        self.coordinates = np.column_stack([self.largest(self.nodes, x.T) for x in self.points.T])
+        self.coordinates = np.column_stack(
+            [self.largest(self.nodes, x[self.points.rows]) for x in self.points.positions.T]
+        )
 
     def _connect(self, field: PhaseField, numbers: Indices) -> None:
         self.field, self.ranks = field, field.ranks
@@ -118,7 +120,7 @@ class Cells:
         part = copy.copy(self)
         vars(part).pop("tiebreak", None)
         part._connect(field, numbers[self.nodes[kept]])
-        part.points, part.hats = self.points[kept], self.hats[kept]
+        part.points, part.hats = replace(self.points, rows=self.points.rows[kept]), self.hats[kept]
         part.mass, part.coordinates = self.mass[nodes], self.coordinates[nodes]
         return part
 

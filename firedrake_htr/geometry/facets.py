@@ -90,8 +90,8 @@ class Domain:
 
     def __init__(self, cells: Cells) -> None:
         self.dim, self.ranks, self.kernels = cells.field.dim, cells.ranks, cells.kernels
-        self.low = np.array([self.ranks.min(x) for x in cells.points.T])
-        self.high = np.array([self.ranks.max(x, -np.inf) for x in cells.points.T])
+        self.low = np.array([self.ranks.min(x) for x in cells.points.positions.T])
+        self.high = np.array([self.ranks.max(x, -np.inf) for x in cells.points.positions.T])
         self.diameter = float(np.linalg.norm(self.high - self.low))
         self.walls, self._periods = _walls(cells), _periods(cells, self.diameter)
 
@@ -142,7 +142,7 @@ def _walls(cells: Cells) -> Facets:
 
 def _periods(cells: Cells, diameter: float) -> Array:
     """The shifts that carry a periodic mesh onto its neighbouring copies."""
-    axes = cells.points.shape[2]
+    axes = cells.coordinates.shape[1]
     largest, jumps = np.column_stack([cells.local(x) for x in cells.coordinates.T]), []
     for some in batches(len(cells.nodes)):
         found = (largest[cells.nodes[some]] - cells.points[some]).reshape(-1, axes)

@@ -33,7 +33,27 @@ class Clipped:
     body: Array
 
 
+@dataclass(frozen=True, eq=False)
+class Corners:
+    """The vertices of cells, as rows of `positions`. Indexed by cells, it gives their coordinates.
+
+    An array of all those coordinates would take half a kilobyte for each node of tetrahedra.
+    """
+
+    positions: Array
+    rows: Indices
+
+    def __getitem__(self, cells: Indices | slice) -> Array:
+        return self.positions.take(self.rows[cells], axis=0)
+
+
 def cell_values(w: Function) -> tuple[Array, Array]:
+    """`corner_values`, with the coordinates of all cells."""
+    corners, values = corner_values(w)
+    return corners[:], values
+
+
+def corner_values(w: Function) -> tuple[Corners, Array]:
     """The vertices of this rank's cells, and w at each of them.
 
     Discontinuous coordinates keep the cells of a periodic mesh whole.
@@ -41,14 +61,15 @@ def cell_values(w: Function) -> tuple[Array, Array]:
     mesh = w.function_space().mesh()
     if not mesh.extruded and all(map(_is_continuous_and_linear, (w, mesh.coordinates))):
         # A discontinuous space would stay with the mesh, and take kilobytes for each node.
-        x, at = (f.dat.data_ro_with_halos[f.cell_node_map().values] for f in (mesh.coordinates, w))
-        return x.real.reshape(*at.shape, mesh.geometric_dimension), at.real
+        x = mesh.coordinates.dat.data_ro_with_halos.real.reshape(-1, mesh.geometric_dimension)
+        at = w.dat.data_ro_with_halos.real[w.cell_node_map().values]
+        return Corners(x.copy(), mesh.coordinates.cell_node_map().values), at
     columns = [*SpatialCoordinate(mesh), w]
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     space = VectorFunctionSpace(mesh, family, 1, dim=len(columns), variant="equispaced")
     values = Function(space).interpolate(as_vector(columns)).dat.data_ro.real
-    cells = values.reshape(-1, space.cell_node_map().arity, len(columns))
-    return cells[..., :-1], cells[..., -1]
+    rows = np.arange(len(values)).reshape(-1, space.cell_node_map().arity)
+    return Corners(values[:, :-1].copy(), rows), values[rows, -1]
 
 
 def simplices(w: Function) -> tuple[Array, Array]:
@@ -88,7 +109,7 @@ def clip(points: Array, phi: Array) -> Clipped:
 
 def perimeter_and_volume(w: Function) -> tuple[float, float]:
     """The perimeter leaves out the domain's boundary, as the energy does."""
-    (points, values), local = cell_values(w), np.zeros(2)
+    (points, values), local = corner_values(w), np.zeros(2)
     for some in batches(len(values)):
         x, at = _split(w, points[some], values[some])
         parts = clip(x, at - 0.5)

@@ -38,7 +38,8 @@ class CellArrays:
 
         Unless `marked`, it has no `faces`.
         """
-        corners, numbers = numbered_cells(space)
+        points, numbers = numbered_cells(space)
+        corners = points[:]
         known = np.rint(global_numbers(space).dat.data_ro_with_halos).astype(np.intp)
         order, columns, nodal = np.argsort(known), [], Function(space)
         places = order[np.searchsorted(known, numbers, sorter=order)]
