@@ -14,9 +14,11 @@ from firedrake_htr.algebra.parallel import Team
 from firedrake_htr.tape.fast import store
 from firedrake_htr.tape.fast.replay import FastReplay
 from firedrake_htr.tape.objective import Objective
+from firedrake_htr.tape.recording import own_tape
 
 pytestmark = pytest.mark.filterwarnings("error:The fast replay")
-EVENTS = ("KSPSolve", "KSPSolveTranspos", "MatLUFactorSym", "MatLUFactorNum", "PCApply")
+FACTORS = ("MatLUFactorSym", "MatLUFactorNum", "MatCholFctrSym", "MatCholFctrNum")
+EVENTS = ("KSPSolve", "KSPSolveTranspos", "PCApply", *FACTORS)
 KRYLOV = {"ksp_type": "gmres", "pc_type": "bjacobi", "ksp_rtol": 1e-11}
 
 
@@ -169,13 +171,68 @@ def test_time_steps_share_their_factors(way, schedule):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("functional", [nonlinear, mixed, assembled, projected])
 def test_other_kinds_of_block_keep_their_ordering(functional):
-    assert compared(functional, rtol=1e-6)["MatLUFactorSym"] == 0
+    counts = compared(functional, rtol=1e-6)
+    assert counts["MatLUFactorSym"] == counts["MatCholFctrSym"] == 0
 
 
 @pytest.mark.parallel([1, 2])
 def test_load_cases_share_their_factors_and_compliances_need_no_adjoint_solve():
     counts = compared(load_cases)
-    assert (counts["MatLUFactorNum"], counts["KSPSolve"], counts["KSPSolveTranspos"]) == (1, 3, 0)
+    assert (counts["MatCholFctrNum"], counts["KSPSolve"], counts["KSPSolveTranspos"]) == (1, 3, 0)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_symmetric_saddle_point_takes_half_the_factors():
+    def saddle(w, rng):
+        V = w.function_space()
+        W = V * V
+        (u, p), (v, q), z = TrialFunctions(W), TestFunctions(W), Function(W)
+        solve((w * inner(grad(u), grad(v)) + p * v + u * q) * dx == w * (v + q) * dx, z)
+        return assemble(z[1] ** 2 * dx)
+
+    assert [compared(saddle)[name] for name in FACTORS] == [0, 0, 0, 1]
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_matrix_that_is_symmetric_only_at_first_gets_its_whole_factors():
+    def drift(w, rng):
+        V = w.function_space()
+        u, v = TrialFunction(V), TestFunction(V)
+        a = (inner(grad(u), grad(v)) + u * v + 10 * w.dx(0) * u.dx(0) * v) * dx
+        solve(a == w * v * dx, u := Function(V))
+        return assemble(u**2 * dx)
+
+    w = control_on(mesh := UnitSquareMesh(5, 4))
+    designs = [Function(w).interpolate(value).dat.data_ro for value in (0.5, distance(mesh))]
+    with closing(Team(COMM_WORLD)) as team:
+        j = Objective(rf := taped(lambda w: drift(w, None), w), team, 1.0, 1.0)
+        j.fast = FastReplay()
+        slope = [j.derivative(design) for design in designs][1]
+    assert j.value(designs[1]) == pytest.approx(rf(w.interpolate(distance(mesh))), rel=1e-10)
+    assert slope == pytest.approx(rf.derivative().dat.data_ro, rel=1e-7)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("fast", [False, True])
+def test_several_functionals_of_one_solver_object_all_get_their_derivatives(fast):
+    def slopes(way):
+        w, values = control_on(UnitSquareMesh(5, 4)), []
+        V, control = w.function_space(), Control(w)
+        u, v, load = Function(V), TestFunction(V), Function(V)
+        a = (Constant(0.01) + w**3) * inner(grad(TrialFunction(V)), grad(v)) * dx
+        with own_tape():
+            step = posed(way, a, load * v * dx, u, DirichletBC(V, 0, 1))
+            for value in (1.0, 2.0):
+                load.assign(value)
+                step()
+                values.append(ReducedFunctional(assemble(u**2 * dx), control))
+        with closing(Team(COMM_WORLD)) as team:
+            j = Objective(values[0], team, 1.0, 1.0)
+            j.fast, design = FastReplay() if fast else None, w.dat.data_ro + 0.2
+            found = [each.derivative(design) for each in (j, Objective(values[1], team, 1, 1, j))]
+        return np.array([*found, values[1].derivative().dat.data_ro])
+
+    assert slopes("linear object") == pytest.approx(slopes("a == L"), rel=1e-8)
 
 
 @pytest.mark.parametrize("way", WAYS[:2])

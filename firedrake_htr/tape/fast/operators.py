@@ -80,6 +80,7 @@ class Operator:
         self._solved.clear()
         with krylov_solver(self._solver, renew=True) as ksp:
             self._A = ksp.getOperators()[0]
+            self._choose_the_factors(ksp.pc)
         self._coordinates = [array.copy() for array in self._present_coordinates()]
 
     def solve(self, load: Array, guess: Array | None, transposed: bool = False) -> Array:
@@ -127,9 +128,17 @@ class Operator:
             ksp.setInitialGuessNonzero(guess is not None)
             (ksp.solveTranspose if transposed else ksp.solve)(b, x)
             if (reason := ksp.getConvergedReason()) < 0:
+                self._settings.symmetric = False
                 raise ConvergenceError(f"The linear solve diverged, with PETSc's reason {reason}.")
             self.memory = self.memory or memory_of(ksp, self._space)
         return x.array_r.copy()
+
+    def _choose_the_factors(self, pc: PETSc.PC) -> None:
+        """LDLᵀ is half the work of LU. It serves until a matrix is unsymmetric or a solve fails."""
+        if self._settings.asks_for_mumps_lu(pc):
+            self._settings.symmetric = self._settings.symmetric and self._is_symmetric()
+            pc.setType("cholesky" if self._settings.symmetric else "lu")
+            pc.setFactorSolverType("mumps")
 
     def _is_symmetric(self) -> bool:
         """Row by row, since the fields of a mixed problem may differ widely in their scale."""

@@ -34,6 +34,8 @@ class Settings:
         self.linear, self.singular = linear, bool(given.keys() & NULLSPACES)
         self.method = self.options.get("snes_type", "ksponly" if linear else "newtonls")
         self._has_python_parts = bool(classes)
+        #: Whether all its matrices so far could be factorised as symmetric ones.
+        self.symmetric = not self.singular
         objects = [(k, id(v)) for k, v in given.items() if k != "solver_parameters"]
         self.key: Hashable = str(sorted(self.options.items())), *sorted(objects)
 
@@ -59,6 +61,12 @@ class Settings:
         """Whether the linear solver iterates to a tolerance, and not a fixed number of times."""
         fixed = "ksp_convergence_test" in self.options or ksp.getNormType() == ksp.NormType.NONE
         return not (fixed or self.singular or ksp.getType() == "preonly")
+
+    def asks_for_mumps_lu(self, pc: PETSc.PC) -> bool:
+        """MUMPS pivots in LDLᵀ too, so it takes indefinite matrices. Other packages may not."""
+        factorises = pc.getType() in ("lu", "cholesky") and "aij" in pc.getOperators()[1].getType()
+        lu = self.options.get("pc_type", "lu") == "lu"
+        return factorises and lu and pc.getFactorSolverType() == "mumps"
 
     def can_transpose(self, ksp: PETSc.KSP) -> bool:
         return ksp.pc.getType() in TRANSPOSABLE and not (self.singular or self._has_python_parts)

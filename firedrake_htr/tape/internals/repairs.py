@@ -34,6 +34,7 @@ def faithful(tape: Tape | None) -> Iterator[None]:
         _keeping_step_inputs(tape),
         _following_boundary_values(tape),
         _transposing_beside_assembled_loads(tape),
+        _renewing_adjoint_operators(tape),
     ):
         yield
 
@@ -74,6 +75,20 @@ def _object_solves(tape: Tape) -> list[Any]:
             "2026.10, or write solve(...) in place of the solver object."
         )
     return blocks
+
+
+@contextmanager
+def _renewing_adjoint_operators(tape: Tape) -> Iterator[None]:
+    """Have a constant Jacobian's adjoint take its inputs from the tape again, the next time.
+
+    It takes them once for each replay, into the script's own Functions. Those get their values
+    back afterwards, so the derivative of a second functional would be of another operator.
+    """
+    try:
+        yield
+    finally:
+        for block in _solver_blocks(tape):
+            block._ad_solvers["update_adjoint"] = True
 
 
 @contextmanager

@@ -68,4 +68,3 @@ def pass_by(block: Any, replays: int) -> None:
     solvers["recompute_count"] = replays
     if solvers["forward_nlvs"]._problem._constant_jacobian:
         solvers["forward_nlvs"].invalidate_jacobian()
-        solvers["update_adjoint"] = True
