@@ -13,11 +13,12 @@ MULTIGRID = {
     "ksp_type": "cg",
     "ksp_rtol": 1e-5,
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,  # It then keeps more coarse unknowns, and halves the iterations.
+    # Thin members in a soft void defeat the coarser levels, so factorise a rather large one.
+    "pc_gamg_coarse_eq_limit": 20_000,
+    "mg_coarse": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+    "pc_gamg_agg_nsmooths": 0,  # Each design then takes a quarter of the time to set up.
     "mg_levels": {"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"},
 }
-if COMM_WORLD.size == 1:  # This way to the coarse matrices takes half the time, on one rank.
-    PETSc.Options()["matptap_via"] = "rap"
 
 
 def build(mesh):

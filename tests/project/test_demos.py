@@ -14,7 +14,7 @@ import pytest
 import scipy.ndimage
 import trimesh
 from cases import ROOT
-from firedrake import PETSc, assemble, dx
+from firedrake import assemble, dx
 
 from firedrake_htr import result_of
 
@@ -113,7 +113,6 @@ def test_the_cast_bracket_keeps_its_limits_as_built(demo, folder, monkeypatch):
 
 def test_the_cantilever_in_3d_is_far_stiffer_than_its_start(demo):
     found = demo("cantilever_3d", 8)
-    del PETSc.Options()["matptap_via"]  # The demo sets it for the whole process.
     result = found["result"]
     assert result.shape.volume == pytest.approx(0.3) and result.shape.pieces == 1
     assert result.shape.j < 0.2 * float(found["rf"].functional)
