@@ -17,7 +17,7 @@ from firedrake_htr import AtMost, minimize_adaptive, plot, result_of
 
 n = int(os.environ.get("DEMO_N", 8))
 YOUNG, POISSON, DENSITY = 70e3, 0.33, 2.7e-3  # The density is in g/mm³.
-HOLES, RING, BOLTS, PIN = [(15, 15), (15, 57), (105, 36)], 11, 1, 2
+HOLES, RING, BOLTS, PIN = [(15, 15), (15, 57), (105, 36)], 10.01, 1, 2
 LOADS = [(0, -8e3, 0), (0, 0, 2e3)]  # The pin is pulled down, or pushed sideways.
 DEFLECTION, STRESS = 0.15, 60.0
 CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -46,10 +46,15 @@ def build(mesh):
     w, v = Function(V).assign(0.5), TestFunction(U)
     control, deflections, peaks = Control(w), [], 0
 
+    u, traction, clamp = Function(U), Function(U), DirichletBC(U, 0, BOLTS)
     stiffness = (1e-6 + w**3) * inner(stress(TrialFunction(U)), grad(v)) * dx(degree=3)
+    # With a constant Jacobian the load cases share their factors when a shape is verified, too.
+    load = dot(traction, v) * ds(PIN)
+    elasticity = LinearVariationalProblem(stiffness, load, u, clamp, constant_jacobian=True)
+    solver = LinearVariationalSolver(elasticity, solver_parameters=CHOLESKY)
     for force in map(Constant, LOADS):
-        u, clamp = Function(U), DirichletBC(U, 0, BOLTS)
-        solve(stiffness == dot(force, v) / bore * ds(PIN), u, clamp, solver_parameters=CHOLESKY)
+        traction.interpolate(force / bore)
+        solver.solve()
         deflections.append(assemble(dot(force / sqrt(dot(force, force)), u) / bore * ds(PIN)))
         von_mises_squared = 1.5 * inner(dev(stress(u)), dev(stress(u)))
         # The factor w lets a member vanish.

@@ -5,17 +5,20 @@ import sys
 import gmsh
 
 #: The block's sides, and the centres and the radius of its holes, in mm. Two bolts hold the block,
-#: and a pin in the third hole loads it.
+#: and a pin in the third hole loads it. The cells follow a ring around each hole, which is kept.
 LENGTH, HEIGHT, THICKNESS = 120, 72, 36
-HOLES, RADIUS = [(15, 15), (15, 57), (105, 36)], 6
+HOLES, RADIUS, RING = [(15, 15), (15, 57), (105, 36)], 6, 10
 BOLTS, PIN = 1, 2
 
 size, path = float(sys.argv[1]), sys.argv[2]
 gmsh.initialize()
 cad = gmsh.model.occ
 block = cad.addBox(0, 0, 0, LENGTH, HEIGHT, THICKNESS)
-bores = [(3, cad.addCylinder(x, y, 0, 0, 0, THICKNESS, RADIUS)) for x, y in HOLES]
-[(_, space)], _ = cad.cut([(3, block)], bores)
+bores, rings = (
+    [(3, cad.addCylinder(x, y, 0, 0, 0, THICKNESS, radius)) for x, y in HOLES]
+    for radius in (RADIUS, RING)
+)
+parts = cad.cut(cad.fragment([(3, block)], rings)[0], bores)[0]
 cad.synchronize()
 
 
@@ -27,7 +30,7 @@ def wall_of(x, y):
 
 gmsh.model.addPhysicalGroup(2, [wall_of(*hole) for hole in HOLES[:2]], BOLTS)
 gmsh.model.addPhysicalGroup(2, [wall_of(*HOLES[2])], PIN)
-gmsh.model.addPhysicalGroup(3, [space], 1)
+gmsh.model.addPhysicalGroup(3, [number for _, number in parts], 1)
 for option, value in (("MeshSizeMin", size), ("MeshSizeMax", size), ("MshFileVersion", 2.2)):
     gmsh.option.setNumber(f"Mesh.{option}", value)
 gmsh.model.mesh.generate(3)
