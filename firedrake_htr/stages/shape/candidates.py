@@ -74,13 +74,14 @@ class Candidates:
         shapes, cut = self._shapes, self._cut
         kinds = self._drops, self._necks, self._thin_parts, self._openings
         moves = [*self._swaps(), *(move for kind in kinds for s in (1, -1) for move in kind(s))]
+        topology = self._topology(cut) if moves else None
         for move in sorted(moves, key=lambda move: -move.promise):
             phi = self._applied(move)
             for side, field in ((-1, move.leaves), (1, move.enters)) if self._rules else ():
                 phi = self._rules.spread(phi, side) if field >= 0 else phi
             new = shapes.redistanced(shapes.cut(phi))
             # A bulge is no move: the boundary's own steps have weighed it.
-            if move.partial and self._topology(new) == self._topology(cut):
+            if move.partial and self._topology(new) == topology:
                 continue
             if found := shapes.feasible_near(new, shapes.binding(cut)):
                 yield found

@@ -147,11 +147,8 @@ class _Descent:
             if shapes.feasible.exclusive:
                 leading, room = contest(shapes.columns(cut.phi))
                 step = with_room(self._solver.convex, problem, guess, leading, room / h)
-            elif curvature.root is not None and field.dim == 3:
-                # A penalty couples distant nodes, and in 3D its factors would take most of a run.
-                step = self._solver.nearly_convex(problem, guess)
             else:
-                step = self._solver.convex(problem, guess)
+                step = self._solver.nearly_convex(problem, guess)
             foreseen = problem.times(step.d) / h
         found = step.multipliers
         self.multipliers = np.where(np.isfinite(found), found, self.multipliers)

@@ -22,7 +22,7 @@ FACES = 30
 #: The nodes that must drop out of a subproblem to pay for posing it anew.
 DROPPED = 5000
 #: The nodes from which sweeps find a rough minimiser sooner than factors find the exact one.
-ROUGH_FROM = 8000
+ROUGH_FROM = 4000
 
 
 class PetscSolver(SubproblemSolver):

@@ -1,7 +1,7 @@
-"""Truncated conjugate gradients, for a convex subproblem whose factors would be dear.
+"""Truncated conjugate gradients, for the convex subproblems of the shape stage.
 
-A penalty couples distant nodes. In 3D that fills the factors and defeats multigrid, while a step
-needs only most of the minimiser's gain. The trust region must be out of reach.
+Each has a new matrix, and needs only most of the minimiser's gain, so factors would not pay. A
+penalty also couples distant nodes, which fills them. The trust region must be out of reach.
 """
 
 from __future__ import annotations
