@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Hashable
 from typing import Any
 
@@ -16,7 +15,7 @@ from .forms import Copies, flat, structure_of
 from .settings import Settings
 from .store import Store, memory_of
 
-#: The forward solutions that an operator remembers, of which an adjoint may be a multiple.
+#: The most blocks whose last solutions an operator remembers. An adjoint may be a multiple of one.
 REMEMBERED = 32
 #: The relative differences that rounding explains: between right-hand sides, and of A from Aᵀ.
 SAME_LOAD, SAME_MATRIX = 1e-10, 1e-12
@@ -65,7 +64,7 @@ class Operator:
         self._fields = _field_numbers(matrix.space)
         self._coordinates: list[Array] | None = None
         self._symmetric: bool | None = None
-        self._solved: deque[tuple[Array, Array]] = deque(maxlen=REMEMBERED)
+        self._solved: dict[Hashable, tuple[Array, Array]] = {}
         self.memory = 0.0
 
     def holds(self, values: list[Any]) -> bool:
@@ -98,9 +97,12 @@ class Operator:
         finally:
             ksp.rtol = rtol
 
-    def remember(self, load: Array, solution: Array) -> None:
+    def remember(self, block: Hashable, load: Array, solution: Array) -> None:
         if not self._settings.singular:
-            self._solved.append((load, solution))
+            self._solved.pop(block, None)
+            self._solved[block] = load, solution
+            if len(self._solved) > REMEMBERED:
+                del self._solved[next(iter(self._solved))]
 
     def solve_adjoint(self, load: Array, guess: Array | None) -> Array | None:
         """The solution with the transposed matrix, or None if this solver cannot give it."""
@@ -153,9 +155,10 @@ class Operator:
         return self._symmetric
 
     def _multiple_of_a_solution(self, load: Array) -> Array | None:
-        products = [[load @ load, 0.0], *([b @ load, b @ b] for b, _ in self._solved)]
+        solved = self._solved.values()
+        products = [[load @ load, 0.0], *([b @ load, b @ b] for b, _ in solved)]
         (square, _), *products = self._ranks.add(np.array(products))
-        for (b, solution), (overlap, own) in zip(self._solved, products, strict=True):
+        for (b, solution), (overlap, own) in zip(solved, products, strict=True):
             if own and overlap**2 > 0.99 * square * own:
                 squares = np.array([(load - overlap / own * b) ** 2, load**2])
                 count = len(self._space)

@@ -188,7 +188,7 @@ class FastSolve:
             residual = equation.residual(values)
         else:
             raise ConvergenceError(f"Newton's method did not converge in {most} iterations.")
-        operator.remember(load, equation.free * x)
+        operator.remember(self._block, load, equation.free * x)
         return u
 
     def _solve_nonlinear(self, values: list[Any], bcs: list[Any], last: Array | None) -> Function:
