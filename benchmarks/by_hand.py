@@ -58,11 +58,14 @@ def heat_sink(n):
     return p
 
 
+#: Each with its cells across: the usual number, and that for ten times the nodes.
 CASES = {
-    "A cantilever, 120 × 60, LU": (cantilever, 60),
-    "A Stokes bend, 36², LU": (bend, 36),
-    "A heat sink, 24³, CG and GAMG": (heat_sink, 24),
+    "A cantilever, LU": (cantilever, (60, 190)),
+    "A Stokes bend, LU": (bend, (36, 114)),
+    "A heat sink in 3D, CG and GAMG": (heat_sink, (24, 52)),
 }
+#: A short run is timed this often, and the one with the middle ratio is shown.
+REPEATS = 3
 
 
 def optimised(p, **options):
@@ -105,16 +108,25 @@ def by_hand(p, calls):
     return time.perf_counter() - began, j
 
 
+def compared(p):
+    result, calls = optimised(p)
+    seconds, j = by_hand(p, calls)
+    assert abs(j / result.j - 1) < 1e-4
+    return {
+        "Nodes": f"{p.w.function_space().dim():,}",
+        "Designs": len(calls),
+        "By hand (s)": seconds,
+        "Our time in j / by hand": time_in_j(result) / seconds,
+        "Whole run / by hand": result.times["total"] / seconds,
+    }
+
+
 def main(quick):
     rows = []
-    for name, (pose, n) in CASES.items():
-        by_hand(p := pose(8), optimised(p)[1])  # Compiles the kernels.
-        result, calls = optimised(p := pose(12 if quick else n))
-        seconds, j = by_hand(p, calls)
-        assert abs(j / result.j - 1) < 1e-4
-        total, in_j = result.times["total"], time_in_j(result)
-        rows.append(
-            {"Problem": name, "Designs": len(calls), "By hand (s)": seconds}
-            | {"Our time in j / by hand": in_j / seconds, "Whole run / by hand": total / seconds}
-        )
+    for name, (pose, (usual, tenfold)) in CASES.items():
+        compared(pose(8))  # Compiles the kernels.
+        for n, repeats in [(12, 1)] if quick else [(usual, REPEATS), (tenfold, 1)]:
+            runs = [compared(pose(n)) for _ in range(repeats)]
+            runs.sort(key=lambda row: row["Whole run / by hand"])
+            rows.append({"Problem": name} | runs[repeats // 2])
     publish("by-hand", rows, quick)
