@@ -263,11 +263,18 @@ def test_newtons_method_starts_from_the_last_design():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("way", ["a == L", "linear object"])
 @pytest.mark.parametrize("preconditioner", ["mg", "gamg"])
-def test_multigrid_follows_the_design(preconditioner):
+def test_multigrid_follows_the_design(preconditioner, way):
     mesh = MeshHierarchy(UnitSquareMesh(3, 3), 2)[-1]
     parameters = {"ksp_type": "cg", "pc_type": preconditioner, "ksp_rtol": 1e-11, "ksp_max_it": 30}
-    compared(load_cases, "linear object", mesh=mesh, solver_parameters=parameters, rtol=1e-7)
+    compared(load_cases, way, mesh=mesh, solver_parameters=parameters, rtol=1e-7)
+
+
+@pytest.mark.parametrize("way", ["a == L", "F == 0"])
+def test_a_plain_solve_under_geometric_multigrid_has_its_derivative_in_a_dirichlet_value(way):
+    mesh = MeshHierarchy(UnitSquareMesh(3, 3), 2)[-1]
+    compared(steady, way, mesh=mesh, solver_parameters=KRYLOV | {"pc_type": "mg"}, rtol=1e-7)
 
 
 def test_operators_beyond_the_bound_on_memory_take_turns(monkeypatch):

@@ -1,4 +1,4 @@
-"""Repairs around a replay of a tape, without which j or its derivative is silently wrong.
+"""Repairs around a replay of a tape, without which j or its derivative is wrong or raises.
 
 They hold for the blocks that pyadjoint replays itself. Each has a test that fails without it.
 """
@@ -11,8 +11,9 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from checkpoint_schedules import Forward, StorageType
-from firedrake import Cofunction, DirichletBC, Function, LinearVariationalSolver
+from firedrake import Cofunction, DirichletBC, Function, LinearVariationalSolver, solve
 from firedrake.adjoint_utils.blocks import NonlinearVariationalSolveBlock, SolveVarFormBlock
+from petsctools import flatten_parameters
 from pyadjoint import Tape, set_working_tape
 from ufl import Form, FormSum
 
@@ -35,6 +36,7 @@ def faithful(tape: Tape | None) -> Iterator[None]:
         _following_boundary_values(tape),
         _transposing_beside_assembled_loads(tape),
         _renewing_adjoint_operators(tape),
+        _giving_multigrid_its_forms(tape),
     ):
         yield
 
@@ -154,6 +156,24 @@ def _derivative_without_the_load(
         terms = zip(F.weights(), F.components(), strict=True)
         prepared = prepared | {"form": sum(w * part for w, part in terms if isinstance(part, Form))}
     return type(block).evaluate_adj_component(block, inputs, seeds, variable, idx, prepared)
+
+
+def _giving_multigrid_its_forms(tape: Tape) -> AbstractContextManager[None]:
+    """Firedrake poses a plain solve's adjoint with an assembled matrix, which it cannot coarsen."""
+
+    def coarsens(block: Any) -> bool:
+        options = flatten_parameters(block.adj_kwargs.get("solver_parameters") or {})
+        return any(name.endswith("pc_type") and value == "mg" for name, value in options.items())
+
+    blocks = [b for b in tape.get_blocks() if type(b) is SolveVarFormBlock and coarsens(b)]
+    return _replacing(blocks, "_assemble_and_solve_adj_eq", _adjoint_from_its_form)
+
+
+def _adjoint_from_its_form(block: Any, form: Any, load: Any, on_the_boundary: bool) -> Any:
+    adjoint, bcs = Function(block.function_space), block._homogenize_bcs()
+    keywords = {"appctx": block.assemble_kwargs.get("appctx")} | block.adj_kwargs
+    solve(form == load, adjoint, bcs, *block.adj_args, **keywords)
+    return adjoint, block._compute_adj_bdy(adjoint, None, form, load) if on_the_boundary else None
 
 
 @contextmanager
