@@ -39,35 +39,42 @@ def ours(n, refinements):
         return runpy.run_path(str(ROOT / "demos" / "cantilever_3d.py"))["result"]
 
 
-def compared(first, refinements, judged, radii):
-    """Ours begins with `first` cells across, and both are judged with `judged`."""
-    n = first * 2**refinements
-    ours(8 - 4 * bool(refinements), min(refinements, 1))  # Compiles the kernels.
-    result = ours(first, refinements)
-    print(result, flush=True)
-    own, phi, pixel = result.times["total"], result.shape.level_set, 1 / judged
-    solid = photograph(phi, pixel) > 0 if refinements else at_the_budget(image(phi, pixel))
-    print(f"The image is {solid.mean():.2%} solid. Times: {result.times}", flush=True)
-    found = {"**HomotopyTR**": (built(solid), result.counts["forward"], own, time_in_j(result))}
-    print(found, flush=True)
+def compared(plans, n, judged, radii):
+    """Our plans are pairs of cells across and refinements. pyMOTO has `n` cells across."""
+    rows, pixel = [], 1 / judged
+
+    def add(method, solid, count, seconds, in_j=""):
+        rows.append({"Method": method, "Built j": built(solid), "Designs": count})
+        rows[-1] |= {"Seconds": seconds, "Of those, in j": in_j}
+        print(rows[-1], f"The image is {solid.mean():.2%} solid.", flush=True)
+
+    for first, refinements in plans:
+        ours(8 - 4 * bool(refinements), min(refinements, 1))  # Compiles the kernels.
+        result = ours(first, refinements)
+        print(result.times, flush=True)
+        phi, name = result.shape.level_set, f"**HomotopyTR**, {2 * first} × {first} × {first}"
+        add(
+            name + f" and {refinements} refinements" * bool(refinements),
+            photograph(phi, pixel) > 0 if refinements else at_the_budget(image(phi, pixel)),
+            result.counts["forward"],
+            result.times["total"],
+            time_in_j(result),
+        )
     for radius in radii:
         began, (domain, *conditions) = time.perf_counter(), pymoto_peer.cantilever(n)
         density, count = pymoto_peer.least_compliance(domain, *conditions, BUDGET, radius, 1e-2)
         seconds, cells = time.perf_counter() - began, pymoto_peer.as_an_image(domain, density)
         finer = scipy.ndimage.zoom(cells, judged / n, order=1, mode="nearest", grid_mode=True)
-        found[f"pyMOTO, radius {radius}"] = built(at_the_budget(finer)), count, seconds, ""
-    return [
-        {"Method": name, "Built j": j, "Designs": count, "Seconds": seconds}
-        | {"Of those, in j": in_j, "Our time / this": own / seconds}
-        for name, (j, count, seconds, in_j) in found.items()
-    ]
+        add(f"pyMOTO, radius {radius}", at_the_budget(finer), count, seconds)
+    fastest = min(row["Seconds"] for row in rows[len(plans) :])
+    return [row | {"Time / pyMOTO's": row["Seconds"] / fastest} for row in rows]
 
 
 def main(quick):
     n = 8 if quick else 16
-    publish("cantilever-3d", compared(n, 0, 2 * n, (2, 1.5)), quick)
+    publish("cantilever-3d", compared([(n, 0)], n, 2 * n, (2, 1.5)), quick)
 
 
 def large(quick):
-    rows = compared(4, 1, 16, (2,)) if quick else compared(8, 2, 48, (2,))
-    publish("cantilever-large", rows, quick)
+    plans, n, judged = ([(4, 1)], 8, 16) if quick else ([(24, 0), (8, 2)], 32, 48)
+    publish("cantilever-large", compared(plans, n, judged, (2,)), quick)

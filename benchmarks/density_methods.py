@@ -1,4 +1,4 @@
-"""What the field uses: density methods with a Helmholtz filter, on the same tape as ours."""
+"""What the field uses: density methods with a Helmholtz filter, on our tape and its fast replay."""
 
 from unittest import mock
 
@@ -10,13 +10,17 @@ from pyadjoint import set_working_tape
 from scipy.special import expit, logit
 
 from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.tape.fast.replay import FastReplay
+
+#: The relative difference from pyadjoint's replay that the fast one may show.
+TOLERANCE = 1e-6
 
 
 class Filtered:
     """j of a filtered density. `radius` is that of the equivalent cone filter, in cells."""
 
     def __init__(self, problem, taped, radius):
-        self.rf, self.solves = taped.rf, 0
+        self.rf, self.solves, self._fast = taped.rf, 0, FastReplay()
         space = self.rf.controls[0].function_space()
         field = self.field = PhaseField(space)
         self.lower, self.upper = (bound.dat.data_ro for bound in taped.limits["bounds"])
@@ -41,12 +45,12 @@ class Filtered:
 
     def value(self, w):
         self.solves += 1
-        with set_working_tape(self.rf.tape):
+        with set_working_tape(self.rf.tape), self._fast.of(self.rf.tape, TOLERANCE, forward=True):
             return float(self.rf(self.field.function(w)))
 
     def gradient(self):
         self.solves += 1
-        with set_working_tape(self.rf.tape):
+        with set_working_tape(self.rf.tape), self._fast.of(self.rf.tape, TOLERANCE, forward=False):
             return self.free * self.rf.derivative().dat.data_ro / self.mass
 
 
