@@ -138,17 +138,20 @@ class _Descent:
 
         linear, scale = h * model.derivative(cut), damping * h**2
         K = field.weighted_stiffness(surface / field.mass)
-        if curvature.root is not None:
+        if (root := curvature.root) is not None:
             with closing(K):
-                K = K.plus_square(curvature.root / tension**0.5)
+                K = K.plus_square(root / tension**0.5)
         with closing(K):
             problem = Subproblem(K, field.M, region, linear, scale * tension, 0.0, scale, low_rank)
             guess = Step(0 * linear, 0.0, 0.0, self.multipliers)
             if shapes.feasible.exclusive:
                 leading, room = contest(shapes.columns(cut.phi))
                 step = with_room(self._solver.convex, problem, guess, leading, room / h)
-            else:
+            elif self._solver.is_large(field.unknowns) or (root is not None and field.dim == 3):
+                # A penalty couples distant nodes, and in 3D its factors would take most of a run.
                 step = self._solver.nearly_convex(problem, guess)
+            else:
+                step = self._solver.convex(problem, guess)
             foreseen = problem.times(step.d) / h
         found = step.multipliers
         self.multipliers = np.where(np.isfinite(found), found, self.multipliers)

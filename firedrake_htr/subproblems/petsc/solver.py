@@ -21,8 +21,8 @@ from .face import FaceSolver
 FACES = 30
 #: The nodes that must drop out of a subproblem to pay for posing it anew.
 DROPPED = 5000
-#: The nodes from which sweeps find a rough minimiser sooner than factors find the exact one.
-ROUGH_FROM = 4000
+#: The unknowns from which sweeps find a rough minimiser sooner than factors find the exact one.
+ROUGH_FROM = 5000
 
 
 class PetscSolver(SubproblemSolver):
@@ -50,11 +50,14 @@ class PetscSolver(SubproblemSolver):
         kept = ranks.count(nodes)
         return kept > 0 and ranks.count(~nodes) > max(DROPPED, kept / 2)
 
+    def is_large(self, unknowns: int) -> bool:
+        return unknowns >= ROUGH_FROM
+
     def rough(
         self, problem: Subproblem, guess: Step | None, rtol: float, atol: float
     ) -> Step | None:
         region = problem.region
-        if problem.K.mat.getSize()[0] < ROUGH_FROM or region.norm != "l2":
+        if not self.is_large(problem.K.mat.getSize()[0]) or region.norm != "l2":
             return None
         multipliers = np.nan_to_num(guess.multipliers) if guess else np.zeros_like(region.rhs)
         with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
-"""Truncated conjugate gradients, for the convex subproblems of the shape stage.
+"""Truncated conjugate gradients, for the shape stage's subproblems whose factors would be dear.
 
-Each has a new matrix, and needs only most of the minimiser's gain, so factors would not pay. A
-penalty also couples distant nodes, which fills them. The trust region must be out of reach.
+Each has a new matrix, and needs only most of the minimiser's gain. The iteration amplifies rounding
+errors, so it is not for cheap subproblems. The trust region must be out of reach.
 """
 
 from __future__ import annotations
