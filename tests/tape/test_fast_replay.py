@@ -208,7 +208,8 @@ def test_a_matrix_that_is_symmetric_only_at_first_gets_its_whole_factors():
         j = Objective(rf := taped(lambda w: drift(w, None), w), team, 1.0, 1.0)
         j.fast = FastReplay()
         slope = [j.derivative(design) for design in designs][1]
-    assert j.value(designs[1]) == pytest.approx(rf(w.interpolate(distance(mesh))), rel=1e-10)
+        value = j.value(designs[1])
+    assert value == pytest.approx(rf(w.interpolate(distance(mesh))), rel=1e-10)
     assert slope == pytest.approx(rf.derivative().dat.data_ro, rel=1e-7)
 
 
