@@ -60,17 +60,68 @@ def refined(callback=None, **options):
     return firedrake_htr.result_of(design)
 
 
+def on_a_finer_mesh(**fixed):
+    def run(callback=None, **options):
+        problem = conduction(UnitSquareMesh(16, 16))
+        return optimise(problem.rf, callback, constraints=problem.budget, **fixed, **options)
+
+    return run
+
+
+def with_a_scalar(callback=None, **options):
+    """A disc of unknown strength, in a control that has a value for each cell."""
+    mesh = UnitSquareMesh(12, 12)
+    w = Function(FunctionSpace(mesh, "DG", 0)).assign(0.5)
+    strength = Function(FunctionSpace(mesh, "R", 0), val=1.0)
+    continue_annotation()
+    misfit = assemble((strength * w - conditional(distance(mesh) < 0.3, 2, 0)) ** 2 * dx(degree=3))
+    rf = ReducedFunctional(misfit, [Control(w), Control(strength)])
+    pause_annotation()
+    return optimise(rf, callback, [(0, 1), (0.5, 4)], gamma=0.02, **options)
+
+
+def with_two_materials(callback=None, **options):
+    """A core and a ring round it."""
+    mesh = UnitSquareMesh(12, 12)
+    core, ring, r = control_on(mesh, 0.3), control_on(mesh, 0.3), distance(mesh)
+    continue_annotation()
+    j = assemble(((2 * r - 0.6) * core + (r - 0.4) * ring) * dx(degree=3))
+    rf = ReducedFunctional(j, [Control(core), Control(ring)])
+    pause_annotation()
+    return optimise(rf, callback, gamma=[2e-3, 1e-3], exclusive=True, **options)
+
+
+def in_the_homotopy(it):
+    return it.number == 3
+
+
+def in_the_shape_stage(it):
+    return it.stage == "shape"
+
+
+with_sizes = on_a_finer_mesh(min_width=0.2, min_gap=0.15)
+with_rules = on_a_finer_mesh(mirror=[((0.5, 0.5), (0, 1))], overhang=((1, 0), 45), gamma=0.02)
+
 #: For each name, the run and the iteration after which it is stopped.
 RUNS = {
     "refused": (plain(model="linear", delta_min=1e-3), lambda it: it.outcome == "rejected"),
     "finished_nodes": (plain(finish="nodes"), lambda it: False),
-    "homotopy": (plain(), lambda it: it.number == 3),
+    "homotopy": (plain(), in_the_homotopy),
     "handover": (plain(), lambda it: it.level == 1 and it.outcome == "stationary"),
     "at_rest": (plain(), lambda it: it.stage == "shape" and it.outcome == "stationary"),
     "move": (with_a_move, lambda it: it.stage == "move"),
-    "limit": (under_a_limit, lambda it: it.stage == "shape"),
+    "limit": (under_a_limit, in_the_shape_stage),
     "finished_limit": (under_a_limit, lambda it: False),
     "refined": (refined, lambda it: it.nodes > 36 and it.stage == "shape"),
+    "finished": (plain(), lambda it: False),
+    "sizes_homotopy": (with_sizes, in_the_homotopy),
+    "sizes": (with_sizes, in_the_shape_stage),
+    "rules_homotopy": (with_rules, in_the_homotopy),
+    "rules": (with_rules, in_the_shape_stage),
+    "scalar_homotopy": (with_a_scalar, in_the_homotopy),
+    "scalar": (with_a_scalar, lambda it: it.stage == "shape" and it.actual is not None),
+    "materials_homotopy": (with_two_materials, in_the_homotopy),
+    "materials": (with_two_materials, in_the_shape_stage),
 }
 
 if __name__ == "__main__":
