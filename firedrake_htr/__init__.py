@@ -1,7 +1,8 @@
 """Binary PDE-constrained design for Firedrake.
 
-Importing this package registers the method "HomotopyTR" with pyadjoint's `minimize`. The names
-below, `firedrake_htr.plot` and `firedrake_htr.problems` are public; the other modules are not.
+Importing this package registers the method "HomotopyTR" with pyadjoint's `minimize`, and has notes
+taken of all that is taped from then on. The names below, `firedrake_htr.plot` and
+`firedrake_htr.problems` are public; the other modules are not.
 """
 
 from . import versions  # noqa: F401  Before anything that an older Firedrake would fail in.
@@ -17,6 +18,7 @@ from .result import Result, result_of
 from .shape import Shape
 from .solver import HomotopyTrustRegionSolver
 from .solver import homotopy_tr as _homotopy_tr
+from .tape.internals.hooks import install as _take_notes
 
 __version__ = "0.3.0"
 
@@ -36,3 +38,4 @@ __all__ = [
 ]
 
 _methods["HomotopyTR"] = ("A homotopy trust-region method for binary controls.", _homotopy_tr)
+_take_notes()

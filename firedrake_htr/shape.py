@@ -79,17 +79,19 @@ class Shape:
         thickness: SupportsFloat | None = None,
         origin: Sequence[float] | None = None,
         unit: SupportsFloat | None = None,
+        grid: SupportsFloat | None = None,
     ) -> None:
         """Write .stl, .3mf, .msh, .svg, .dxf or .gds, by the suffix, in the mesh's units.
 
         A 2D shape's .stl or .3mf is a plate of this `thickness`, by default a tenth of the domain's
         shorter side. `origin` is the point of the mesh that becomes the file's origin. A .3mf and a
         .gds state their `unit`, the mesh's unit of length in metres: by default 1e-3 and 1e-6.
+        The corners of a .gds lie on a `grid`, in metres: by default 1e-9.
         """
         suffix, ranks = Path(path).suffix.lower(), Ranks(self.level_set.comm)
-        self._check(suffix, thickness, unit)
+        self._check(suffix, thickness, unit, grid)
         height, metres = _length(thickness, "thickness"), _length(unit, "unit")
-        shift = self._point(origin)
+        step, shift = _length(grid, "grid") or cad.NANOMETRE, self._point(origin)
         ranks.on_root(lambda: require_writable(os.fspath(path), "path"))
         with stop_annotating():
             mesh: Any = self._whole(shift) if suffix == ".msh" else Skin.of(self.level_set, shift)
@@ -99,7 +101,7 @@ class Shape:
             ".msh": lambda file: cad.write_msh(file, mesh),
             ".svg": lambda file: cad.write_svg(file, mesh),
             ".dxf": lambda file: cad.write_dxf(file, mesh),
-            ".gds": lambda file: cad.write_gds(file, mesh, metres or 1e-6),
+            ".gds": lambda file: cad.write_gds(file, mesh, metres or 1e-6, step),
         }
         write_on_root(ranks, path, writers[suffix])
 
@@ -119,7 +121,7 @@ class Shape:
         mesh = ranks.on_root(lambda: fitting.applied(cells.simplices(), self.interface_marker))
         return mesh and replace(mesh, points=mesh.points - origin)
 
-    def _check(self, suffix: str, thickness: Any, unit: Any) -> None:
+    def _check(self, suffix: str, thickness: Any, unit: Any, grid: Any) -> None:
         mesh = self.level_set.function_space().mesh()
         dim = mesh.topological_dimension
         flat = dim == mesh.geometric_dimension
@@ -134,6 +136,8 @@ class Shape:
             raise ValueError("Only the .stl or .3mf of a 2D shape takes a thickness: leave it out.")
         if unit is not None and suffix not in (".3mf", ".gds"):
             raise ValueError("Only a .gds or a .3mf states a unit: leave it out.")
+        if grid is not None and suffix != ".gds":
+            raise ValueError("Only a .gds has a grid: leave it out.")
         if not self.pieces:
             raise ValueError(
                 "The shape is empty, so there is nothing to write. result.message says why it "

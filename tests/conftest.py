@@ -17,14 +17,10 @@ os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sys.path.insert(0, str(Path(__file__).parent.parent))  # The tests use parts of benchmarks/.
 
-# MPI has started by now. What it left in the environment would break the jobs that tests launch.
-# `os.environ` does not show what MPI_Init added, and a child process does.
+# MPI has started by now. What it added to the environment would break the jobs that tests launch.
+# A child process sees those variables, and `os.environ` has only the user's.
 for entry in os.fsdecode(subprocess.check_output(["env", "-0"])).split("\0"):
-    name = entry.partition("=")[0]
-    if name.startswith(("OMPI_", "ORTE_", "PMIX_")) and not name.endswith(
-        ("AS_ROOT", "AS_ROOT_CONFIRM", "oversubscribe")
-    ):
-        os.environ.pop(name, None)
+    if (name := entry.partition("=")[0]) and name not in os.environ:
         os.unsetenv(name)
 
 

@@ -16,10 +16,13 @@ from typing import Annotated, Any, TypeVar, Union, get_args, get_origin, get_typ
 import numpy as np
 from firedrake import Function
 
-from ..algebra.parallel import Array
+from ..algebra.parallel import Array, Mask
 from ..geometry.phase_field import PhaseField
 
 T = TypeVar("T")
+#: The hints of the arrays that are stored as lists, and their types. They are compared as wholes,
+#: since what such an alias is made of differs between NumPy's releases.
+SMALL_ARRAYS = {Array: float, Mask: bool}
 
 
 def encode(state: Any) -> tuple[Any, dict[str, Array]]:
@@ -60,9 +63,7 @@ def decode(hint: type[T], data: Any, vectors: dict[str, Array], field: PhaseFiel
             return hint(**{key: decoded(item, parts[key]) for key, item in value.items()})
         if get_origin(hint) is list:
             return [decoded(item, _item(hint)) for item in value]
-        if get_origin(hint) is np.ndarray:
-            return np.array(value, get_args(get_args(hint)[1])[0])
-        return value
+        return np.array(value, SMALL_ARRAYS[hint]) if hint in SMALL_ARRAYS else value
 
     return decoded(data, hint)
 

@@ -128,13 +128,15 @@ class LBFGS:
         along = ranks.dot(s, y)
         smaller, larger = along / ranks.dot(s, metric * s), ranks.dot(y, y / metric) / along
         shift = smaller**0.75 * larger**0.25
-        vectors = np.empty((2 * len(self.pairs), len(metric)))
+        vectors = np.zeros((2 * len(self.pairs), len(metric)))
         weights = np.tile([1.0, -1.0], len(self.pairs))
         for k, pair in enumerate(self.pairs):
             so_far = Hessian(metric, shift, LowRank(vectors[: 2 * k], weights[: 2 * k]))
             image = so_far.times(pair.s, ranks)
-            vectors[2 * k] = pair.y / np.sqrt(ranks.dot(pair.s, pair.y))
-            vectors[2 * k + 1] = image / np.sqrt(ranks.dot(pair.s, image))
+            # Pairs of wildly different scales can leave only rounding along this step.
+            if (foreseen := ranks.dot(pair.s, image)) > 0:
+                vectors[2 * k] = pair.y / np.sqrt(ranks.dot(pair.s, pair.y))
+                vectors[2 * k + 1] = image / np.sqrt(foreseen)
         return Hessian(metric, shift, LowRank(vectors, weights))
 
     def _squared_norm(self, derivative: Array) -> float:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ..algebra.parallel import Array
 from ..geometry.conforming import Complex, oriented
+from ..geometry.level_set import measures
 from ..geometry.surface import Skin, Surface, boundary, plate
 
 CELL_TYPES = ("vertex", "line", "triangle", "tetra")
@@ -19,6 +19,8 @@ PAGE = 1000
 SLENDEREST = 1e9
 #: A GDS file's usual grid, in metres, and the most corners of a polygon that all readers take.
 NANOMETRE, GDS_POINTS = 1e-9, 4000
+#: A grid holds a part whose mean width is at least this many of its steps.
+GDS_STEPS = 5
 #: The units of a 3MF file in metres, and the bound on its coordinates.
 UNITS = {
     "MicroMeter": 1e-6,
@@ -48,7 +50,8 @@ def write_3mf(path: Path, skin: Skin, thickness: float | None, unit: float) -> N
 
     known = [name for name, metres in UNITS.items() if math.isclose(unit, metres)]
     name, surface = (known or ["MilliMeter"])[0], _closed_surface(skin, thickness, "A 3MF")
-    points = (surface.points * unit / UNITS[name]).tolist()
+    used, facets = np.unique(surface.facets, return_inverse=True)
+    points = (surface.points[used] * unit / UNITS[name]).tolist()
     if np.abs(points).max() >= LARGEST_3MF:
         raise ValueError(f"With unit={unit:g} m the shape is too large for a 3MF file.")
     wrapper = lib3mf.get_wrapper()
@@ -57,7 +60,7 @@ def write_3mf(path: Path, skin: Skin, thickness: float | None, unit: float) -> N
     part = model.AddMeshObject()
     part.SetGeometry(
         [lib3mf.Position(tuple(point)) for point in points],
-        [lib3mf.Triangle(tuple(facet)) for facet in surface.facets.tolist()],
+        [lib3mf.Triangle(tuple(facet)) for facet in facets.reshape(-1, 3).tolist()],
     )
     model.AddBuildItem(part, wrapper.GetIdentityTransform())
     writer = model.QueryWriter("3mf")
@@ -134,25 +137,35 @@ def write_dxf(path: Path, skin: Skin) -> None:
     drawing.saveas(path)
 
 
-def write_gds(path: Path, skin: Skin, unit: float) -> None:
+def write_gds(path: Path, skin: Skin, unit: float, grid: float) -> None:
     """One cell, with the shape on layer 0. The format has no holes, so each is slit open."""
     import gdstk
 
-    extent = unit * np.ptp(skin.mesh.points, axis=0).max()
-    grid = min(NANOMETRE, 10.0 ** np.floor(np.log10(extent / 1e4)))
+    surface, extent = _sound(boundary(skin)), unit * np.ptp(skin.mesh.points, axis=0).max()
+    remedy = "Give the mesh's unit in metres: 1 for a mesh in metres, 1e-9 for one in nanometres"
     if unit * np.abs(skin.mesh.points).max() / grid >= 2**31:
         raise ValueError(
             f"With unit={unit:g} m the domain is {extent:.3g} m long, and reaches beyond the "
-            "coordinates of a GDS file. Give the mesh's unit in metres, as 1e-9 for a mesh in "
-            "nanometres; if the mesh is far from its origin, pass origin too."
+            f"coordinates of a GDS file. {remedy}. If it is far from its origin, pass origin too."
         )
-    # Outlines and holes turn opposite ways. The larger loops come first, so islands stay.
-    loops = [(_area(loop), loop) for loop in _sound(boundary(skin)).loops()]
-    loops.sort(key=lambda each: -abs(each[0]))
+    width = 2 * unit * surface.volume / measures(surface.points[surface.facets]).sum()
+    if width < GDS_STEPS * grid:
+        raise ValueError(
+            f"With unit={unit:g} m the part's mean width is {width:.3g} m, which a grid of "
+            f"{grid:g} m cannot hold. {remedy}. If the part is that fine, pass a finer grid."
+        )
+    loops = sorted(surface.loops(), key=lambda loop: abs(_area(loop)))
+    holes = [
+        loop for loop in loops if _area(loop) * _area(loops[-1]) < 0
+    ]  # They turn the other way.
     polygons: list[gdstk.Polygon] = []
-    for area, loop in loops:
-        operation: Any = "or" if area * loops[0][0] > 0 else "not"
-        polygons = gdstk.boolean(polygons, gdstk.Polygon(loop.tolist()), operation, grid / unit)
+    for loop in (loop for loop in loops if _area(loop) * _area(loops[-1]) > 0):
+        # The smaller outlines come first, so that an island takes its own holes.
+        outline = gdstk.Polygon(loop.tolist())
+        within = gdstk.inside([tuple(hole[0]) for hole in holes], outline) if holes else ()
+        own = [hole.tolist() for hole, inside in zip(holes, within, strict=True) if inside]
+        holes = [hole for hole, inside in zip(holes, within, strict=True) if not inside]
+        polygons += gdstk.boolean(outline, own, "not", grid / unit)
     library = gdstk.Library(unit=unit, precision=grid)
     library.new_cell("shape").add(*polygons)
     path.touch()  # gdstk's own error would not say why it cannot.

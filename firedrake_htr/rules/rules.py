@@ -21,6 +21,8 @@ from .symmetry import Motion, Symmetry, group_of, reflections, rotations
 
 #: A node is forced to be solid or void if the fixed regions, carried by the rules, cover this much.
 FORCED = 0.9
+#: The least share of the free nodes that must not be forced.
+ROOM = 0.01
 
 
 class Rules:
@@ -106,14 +108,23 @@ class Rules:
         for rule in self.asked:
             if why := rule.contradiction():
                 raise ValueError(f"The option {rule.name} cannot hold, since {why}.")
+        free = self.nodes.whole(~self._shapes.fixed)
         for rules in (*([rule] for rule in self.asked), self._all):
             low, high = self._closed_bounds(rules)
+            names = " and ".join(dict.fromkeys(rule.name for rule in rules))
             if (clash := (low - high).max(axis=1)).max() > FORCED:
-                names = " and ".join(dict.fromkeys(rule.name for rule in rules))
                 raise ValueError(
                     f"The option {names} cannot hold with the fixed regions: they would need both "
                     f"material and void at {in_words(self.nodes.points[clash.argmax()])}. Change "
                     "the bounds there, or the rule's direction."
+                )
+            if np.count_nonzero(free & (high - low > 0.5)) < ROOM * np.count_nonzero(free):
+                forced = "solid" if low[free].mean() > 0.5 else "void"
+                raise ValueError(
+                    f"The option {names} leaves nothing to design: with the fixed regions, all "
+                    f"else would have to be {forced}. A part is built up from the domain's own "
+                    "wall, so leave a fixed layer on that side out of the mesh, or change the "
+                    "rule's direction."
                 )
 
 

@@ -23,6 +23,7 @@ def supported(x: Array, spread: float = 0.0) -> tuple[Array, Pull]:
 
     The cone widens by `spread` points in each layer. The first layer stands on the floor.
     """
+    spread = min(spread, sum(x.shape[1:-1]))  # By then it reaches across a whole layer.
     widenings = np.diff(np.rint(spread * np.arange(len(x))).astype(int))
 
     def pull(derivative: Array) -> Array:

@@ -20,14 +20,17 @@ LARGE = 0.5
 
 @dataclass(frozen=True)
 class Changes:
-    """How often j has changed, and how often the run has gone back for that."""
+    """How often a callback has changed j, and how often the run has gone back for a new j."""
 
     count: int = 0
     returns: int = 0
 
 
-def renew(stages: Sequence, changes: Changes) -> Changes | None:
-    """Forget what is known of j, and solve again. Return None if that fails."""
+def renew(stages: Sequence, changes: Changes, by_callback: bool) -> Changes | None:
+    """Forget what is known of j, and solve again. Return None if that fails.
+
+    If no callback has changed j, the fast replay has failed its check, and the script's j stands.
+    """
     merit, old, ranks = stages.merit, stages.unrounded, stages.field.ranks
     merit.control_map.hold_scalars(old.w)
     if not (new := merit.point(old.w)):
@@ -50,7 +53,7 @@ def renew(stages: Sequence, changes: Changes) -> Changes | None:
         stages.reopen(new, shape.state.radius if shape else FIRST)
     elif shape and stages.rounded:
         stages.rounded = rounding.rounded(shape) or new
-    return Changes(changes.count + 1, changes.returns + goes_back)
+    return Changes(changes.count + by_callback, changes.returns + goes_back)
 
 
 def repeat_changes(j: Objective, first: list[Any], latest: list[Any]) -> list[list[float]]:

@@ -61,7 +61,7 @@ class Run:
             if iteration.stage == "homotopy" and self.stages.homotopy.state.between_levels:
                 self._update_default_gamma()
             if self.stages.finished and self._failed_checks_at_the_end() > failed_checks:
-                self.renew()
+                self.renew(by_callback=False)
             if self._progress_made() != before:
                 self.store(frame=iteration.number if iteration.accepted else None)
             self.stopped = listening and self._wants_to_stop(callback, iteration)
@@ -98,12 +98,12 @@ class Run:
             message = f"HomotopyTR did not converge ({result.status}): {result.message}"
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
-    def renew(self) -> None:
+    def renew(self, by_callback: bool = True) -> None:
         """Go on with a j that has changed."""
         setup = self.setup
         setup.progress.say("j has changed: renewing its value, its derivative and its curvature.")
         with setup.team.together():
-            if not (changes := renew(self.stages, self.changes)):
+            if not (changes := renew(self.stages, self.changes, by_callback)):
                 raise RuntimeError(
                     f"After the change of j, at the present design, {setup.problem.j.failure}\n"
                     "Change it in smaller steps, or make its solver more robust."

@@ -13,7 +13,6 @@ from pyadjoint.optimization.optimization_problem import MaximizationProblem
 from ..algebra.parallel import Array, Ranks, Team
 from ..limits import Limit
 from ..options import Options
-from ..tape.audit import refuse_untaped_boundary_values
 from ..tape.constraints import Entry, constraint_list, entries_of, linear_rows
 from ..tape.controls import Controls
 from ..tape.nonlinear import Nonlinear
@@ -89,15 +88,20 @@ def controls_of(problem: Any) -> Controls:
 
 def team_of(problem: Any) -> Team:
     """The ranks of the mesh, and of the ensemble that j or a limit is spread over."""
-    limits = [item for item in constraint_list(problem.constraints) if isinstance(item, Limit)]
-    functionals = [unwrapped(problem.reduced_functional), *(limit.rf for limit in limits)]
-    members = [found.ensemble_comm for rf in functionals if (found := ensemble_of(rf))]
+    members = [found.ensemble_comm for rf in _functionals(problem) if (found := ensemble_of(rf))]
     return Team(controls_of(problem).space.comm, members[0] if members else MPI.COMM_SELF)
 
 
+def _functionals(problem: Any) -> list[Any]:
+    """j, and those of the limits."""
+    limits = [item for item in constraint_list(problem.constraints) if isinstance(item, Limit)]
+    return [unwrapped(problem.reduced_functional), *(limit.rf for limit in limits)]
+
+
 def checked_problem(problem: Any, team: Team, scale: float, exclusive: bool) -> Problem:
-    rf = unwrapped(problem.reduced_functional)
-    j = Objective(rf, team, scale, -1.0 if isinstance(problem, MaximizationProblem) else 1.0)
+    rf, *limits = _functionals(problem)
+    sense = -1.0 if isinstance(problem, MaximizationProblem) else 1.0
+    j = Objective(rf, team, scale, sense, limits=limits)
     controls = j.controls
     exclusive = exclusive and controls.count > 1
     start = _checked_start(team.mesh, controls.start(), controls.binary)
@@ -111,8 +115,6 @@ def checked_problem(problem: Any, team: Team, scale: float, exclusive: bool) -> 
                 ". Call continue_annotation() before the PDE is solved, and make Control(w) of "
                 "the Function in the PDE, with no assignment to w between the PDE and Control(w)."
             )
-    for parameters in j.parameters.members:
-        refuse_untaped_boundary_values(parameters, j.depends_on_control)
     return Problem(j, start, *bounds, entries, nonlinear, problem.bounds, exclusive)
 
 

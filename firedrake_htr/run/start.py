@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import warnings
 
-import numpy as np
-
 from ..objective.point import Point
 from ..stages.homotopy.safeguards import needs_guard
 from ..stages.homotopy.stage import HomotopyState
-from ..tape.audit import Audit
+from ..tape.audit import audit
 from .default_gamma import first_variation, is_a_measure
 from .driver import Run
 from .recorder import Recorder
@@ -64,18 +62,9 @@ def _new_run(setup: Setup, recorder: Recorder) -> Run:
 
 def _first_point(setup: Setup) -> Point:
     """Check that the tape repeats what the script computed, and solve at the feasible start."""
-    problem, merit, w, j = setup.problem, setup.merit, setup.start, setup.problem.j
-    audits = [Audit(parameters, j.team) for parameters in j.parameters.members]
-    distance = j.team.mesh.max(np.abs(merit.control_map.controls(w) - problem.start))
-    elsewhere = distance > 1e-9 and any(audit.comparable for audit in audits)
-    if elsewhere:  # The audit needs a replay at the very values that were taped.
-        taped = problem.start
-        solved = j.value(taped) is not None and problem.nonlinear.excess(taped) is not None
-    else:
-        solved = merit.value(w) is not None
-    for audit in audits:
-        audit.judge(replayed=solved)
-    if not (point := merit.point(w) if solved or elsewhere else None):
+    merit, w, j = setup.merit, setup.start, setup.problem.j
+    audit(j)
+    if not (point := merit.point(w)):
         raise Unsolvable(
             f"HomotopyTR cannot begin: at the start, {j.failure}\n"
             "Choose a start where the PDE can be solved, or make its solver more robust."

@@ -43,6 +43,12 @@ def findings_of(
 
 def verdict(stages: Sequence, answer: Point, findings: Findings) -> tuple[Status, str]:
     """The status of a run that nobody stopped: the first fault that it has, if any."""
+    if stages.merit.j.has_an_unsound_solver:
+        return Status.SOLVE_FAILED, (
+            "the PDE's linear solver claimed to converge and left a residual larger than the load, "
+            "so j is wrong. Give it another preconditioner, or test its true residual with "
+            '"ksp_norm_type": "unpreconditioned".'
+        )
     if why := _wrong_derivative(stages):
         return Status.WRONG_DERIVATIVE, why
     if not stages.finished:

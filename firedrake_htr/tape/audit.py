@@ -1,162 +1,138 @@
-"""The check that a replay of the tape is the computation that was taped."""
+"""The last check of a tape: at the inputs that were taped, a replay gives the script's results.
+
+The notes keep those, so neither an earlier replay nor a change on purpose stands in its way.
+"""
 
 from __future__ import annotations
 
-import collections
-import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from firedrake import Constant, DirichletBC, Function
-from firedrake.adjoint_utils.blocks import ConstantAssignBlock
+from firedrake import Constant
+from firedrake.adjoint_utils.blocks import GenericSolveBlock
 from pyadjoint.placeholder import Placeholder
-from ufl.algorithms import extract_coefficients
-from ufl.core.expr import Expr
 
-from ..algebra.parallel import Array, Team
+from ..algebra.parallel import Array
+from .internals.forms import is_firedrakes
+from .notes import FIELDS, as_read, checksum, first_sight, note_of, square
+from .objective import Objective
 from .parameters import Parameters
 
-FOR_CONSTANTS = (
-    "A form does not follow a Constant on the tape, so every step of a replay gets one value of "
-    'it. Write Function(FunctionSpace(mesh, "R", 0)) in its place, whose assignments are replayed.'
-)
-#: What stands for a Constant's value before its first taped assignment.
-UNKNOWN = "its first value"
+
+def audit(j: Objective) -> None:
+    """Raise if a replay of j or of a limit's functional differs. Each block is checked once.
+
+    That takes a solve of its own only if the run does not begin with the inputs that were taped.
+    """
+    for functional in j.functionals:
+        notes = [note_of(block) for block in functional.own.blocks]
+        if not j.team.any(not all(note.audited for note in notes)):
+            continue
+        taped = _taped_fields(functional)
+        if j.team.any(taped is None) or taped is None:
+            continue
+        controls = [
+            taped.pop(control.block_variable, control.tape_value())
+            for control in functional.controls.controls
+        ]
+        with _as_taped(functional, taped):
+            if functional.value(functional.controls.flat(controls)) is None:
+                continue
+            with j.team.together():
+                _compare(functional)
+        for note in notes:
+            note.audited = True
 
 
-class Audit:
-    """Made before the first replay, it compares every block's result after it."""
-
-    def __init__(self, parameters: Parameters, team: Team) -> None:
-        self._parameters, self._team, tape = parameters, team, parameters.tape
-        #: Whether the tape still holds the values that were taped.
-        self.comparable = not team.any(tape is None or tape.recompute_count > 0)
-        self._outputs = [(b, v) for b in parameters.blocks for v in b.get_outputs()]
-        self._taped = self._sizes()
-        self._ages = [_age(variable.checkpoint) for _, variable in self._outputs]
-        self._inputs = {
-            v: _input_age(v) for b in parameters.blocks for v in parameters.inputs_of(b)
-        }
-
-    def judge(self, replayed: bool) -> None:
-        """Refuse or warn. `replayed` says whether the tape has been run at the taped control."""
-        first, symptom = self._first_difference() if replayed and self.comparable else (None, "")
-        cause = "".join(
-            f"The Constant {constant.name} was reassigned while the tape recorded, from "
-            f"{values[0]} to {values[1]}. "
-            for constant, values in self._reassigned().items()
-            if first is not None or len(set(values) - {UNKNOWN}) > 1
-        )
-        with self._team.together():
-            if cause and first is not None:
-                raise ValueError(f"{symptom}, so it solves another problem. {cause}{FOR_CONSTANTS}")
-        if cause:
-            warnings.warn(
-                f"The tape may replay another problem. {cause}{FOR_CONSTANTS}", stacklevel=2
-            )
-        elif first is not None and not self._changed_on_purpose(first):
-            warnings.warn(
-                f"{symptom}, so HomotopyTR is solving another problem. It first differs at a "
-                f"{type(self._outputs[first][0]).__name__}. Look before it for a value that the "
-                "tape missed, such as one written through .dat.data or under stop_annotating, "
-                "and write it with assign or interpolate while the tape records.",
-                stacklevel=2,
-            )
-
-    def _first_difference(self) -> tuple[int | None, str]:
-        """The first result that the replay changed, if it changed j too, and the two j's."""
-        functional, sizes = self._parameters.rf.functional, self._sizes()
-        taped, now = float(functional), float(functional.block_variable.saved_output)
-        allowed = 10 * self._parameters.tolerance * np.maximum(sizes, self._taped)
-        off = np.abs(sizes - self._taped) > allowed
-        first = int(off.argmax()) if off.any() and abs(now - taped) > 1e-6 * abs(taped) else None
-        return first, f"A replay of the tape gives j = {now:.6g} where {taped:.6g} was taped"
-
-    def _sizes(self) -> Array:
-        """The norm of each result that the tape holds in memory, and else NaN."""
-        squares = [_square(variable.checkpoint) for _, variable in self._outputs]
-        return np.sqrt(self._team.mesh.add(np.array(squares)))
-
-    def _reassigned(self) -> dict[Constant, list[str]]:
-        """The Constants that j's forms met with more than one value, and those values."""
-        parameters, blocks = self._parameters, set(self._parameters.blocks)
-        present: dict[Constant, str] = {}
-        met: dict[Constant, dict[str, None]] = collections.defaultdict(dict)
-        taped = parameters.tape.get_blocks() if blocks else []
-        if not any(isinstance(block, ConstantAssignBlock) for block in taped):
-            return {}
-        for block in taped:
-            if isinstance(block, ConstantAssignBlock):
-                value = _values(block.get_dependencies()[0].saved_output)
-                present[block.get_outputs()[0].output] = str(np.squeeze(value).tolist())
-            for constant in parameters.constants_of(block) if block in blocks else ():
-                met[constant][present.get(constant, UNKNOWN)] = None
-        return {constant: list(values) for constant, values in met.items() if len(values) > 1}
-
-    def _changed_on_purpose(self, first: int) -> bool:
-        """Whether the caller may have changed an input, up to this result, since taping it."""
-        parameters = self._parameters
-        blocks = parameters.blocks[: parameters.blocks.index(self._outputs[first][0]) + 1]
-        inputs = list(dict.fromkeys(v for block in blocks for v in parameters.inputs_of(block)))
-        if any(self._inputs[variable] > self._ages[first] for variable in inputs):
-            return True
-        # A Function that differs from the tape's copy explains it, unless several blocks share
-        # it: then it may have been written between them. Any Constant may have been changed.
-        uses = collections.Counter(v for b in parameters.blocks for v in parameters.inputs_of(b))
-        differing = [v for v in inputs if self._team.mesh.any(_differs_from_its_copy(v))]
-        if any(uses[v] > 1 and v not in parameters.controls for v in differing):
-            return False
-        return bool(differing) or any(map(parameters.constants_of, blocks))
+def _taped_fields(functional: Objective) -> dict[Any, Any] | None:
+    """The inputs that have been changed since they were taped, each as it was. None if lost."""
+    parameters, ranks, found = functional.own, functional.team.mesh, {}
+    if any(isinstance(v, Placeholder) for b in parameters.blocks for v in b.get_dependencies()):
+        return None
+    made = {variable for block in parameters.blocks for variable in block.get_outputs()}
+    read = {v: r for b in parameters.blocks for v, r in note_of(b).fields.items() if v not in made}
+    for variable, reading in read.items():
+        present = [variable.saved_output, *_live(variable, parameters)]
+        if not ranks.any(any(checksum(each) != reading.checksum for each in present)):
+            continue
+        first = first_sight(variable)
+        kept = first.checkpoint if first and first.checkpoint is not None else variable.output
+        found[variable] = as_read(variable.output._ad_restore_at_checkpoint(kept), reading)
+        if ranks.any(checksum(found[variable]) != reading.checksum):
+            return None
+    return found
 
 
-def refuse_untaped_boundary_values(parameters: Parameters, is_state: Any) -> None:
-    """The tape takes an expression in a DirichletBC as fixed. `is_state` is the objective's."""
-    conditions = [v.output for b in parameters.blocks for v in b.get_dependencies()]
-    values = [bc._original_arg for bc in conditions if isinstance(bc, DirichletBC)]
-    hidden = [
-        coefficient
-        for value in values
-        if isinstance(value, Expr) and not isinstance(value, Function)
-        for coefficient in extract_coefficients(value)
+def _live(variable: Any, parameters: Parameters) -> list[Any]:
+    """The script's own Function, if a replay may read that: a Dirichlet condition does."""
+    current = variable is variable.output.block_variable and variable not in parameters.controls
+    return [variable.output] if current and variable in parameters.boundary_data else []
+
+
+@contextmanager
+def _as_taped(functional: Objective, fields: dict[Any, Any]) -> Iterator[None]:
+    """Give the data and the Constants their taped values for a while."""
+    parameters, checkpoints = functional.own, dict(fields)
+    constants = {c: r.values for b in parameters.blocks for c, r in note_of(b).constants.items()}
+    for variable in parameters.data:
+        if isinstance(variable.output, float) and variable.saved_output != variable.output:
+            checkpoints[variable] = variable.output
+        elif isinstance(variable.output, Constant) and variable.output in constants:
+            constants[variable.saved_output] = constants[variable.output]
+    values = [(c.dat, then) for c, then in constants.items() if (c.dat.data_ro != then).any()]
+    values += [
+        (part, then.data_ro)
+        for variable, function in fields.items()
+        for live in _live(variable, parameters)
+        for part, then in zip(live.dat, function.dat, strict=True)
     ]
-    if is_state(*hidden, default=False):
-        raise ValueError(
-            "A DirichletBC's value is an expression in the control, which the tape cannot follow. "
-            "Interpolate it into a Function while the tape records, and give the DirichletBC that."
-        )
+    differs = functional.team.any(checkpoints or values)
+
+    def install(checkpoints: dict[Any, Any], values: list[tuple[Any, Array]]) -> None:
+        for variable, checkpoint in checkpoints.items():
+            variable.checkpoint = checkpoint
+        for part, array in values:
+            part.data[...] = array
+        if differs:
+            functional.forget()
+
+    present = {v: v.checkpoint for v in checkpoints}, [(p, p.data_ro.copy()) for p, _ in values]
+    install(checkpoints, values)
+    try:
+        yield
+    finally:
+        install(*present)
 
 
-def _square(value: Any) -> float:
-    if isinstance(value, Function):
-        return float(sum(np.vdot(part.data_ro, part.data_ro) for part in value.dat))
-    return float(value) ** 2 if isinstance(value, float) else np.nan
+def _compare(functional: Objective) -> None:
+    """A difference counts if j has one too, and if it is no rounding of an input, magnified."""
+    parameters, ranks = functional.own, functional.team.mesh
+    taped = float(parameters.rf.functional)
+    now = float(parameters.rf.functional.block_variable.saved_output)
+    if abs(now - taped) <= 1e-6 * abs(taped):
+        return
+    rounded: set[Any] = set()
+    for block in parameters.blocks:
+        iterates = isinstance(block, GenericSolveBlock) or not is_firedrakes(block)
+        inexact = rounded.intersection(block.get_dependencies())
+        for variable in block.get_outputs():
+            first, result = first_sight(variable), variable.checkpoint
+            if not (first and isinstance(result, FIELDS | float)):
+                rounded |= {variable} if inexact or iterates else set()
+                continue
+            then, size = np.sqrt(ranks.add(np.array([first.square, square(result)])))
+            rounded |= {variable} if ranks.any(checksum(result) != first.checksum) else set()
+            off = abs(size - then) > 10 * parameters.tolerance * max(size, then)
+            if off and (iterates or not inexact):
+                raise ValueError(
+                    f"A replay of the tape gives {now:.6g} where {taped:.6g} was taped, so it "
+                    f"solves another problem. It first differs at a {type(block).__name__}, for "
+                    f"{_name(variable)}. Look there for something that is not on the tape, such "
+                    "as a solver's callback, a stale constant Jacobian, or a Block's own data."
+                )
 
 
-def _age(value: Any) -> float:
-    """UFL numbers Functions as they are made, so a copy that is newer than a result replaced one
-    that the result came from. A number has no age: any Function may be newer."""
-    return value.count() if isinstance(value, Function) else -1
-
-
-def _input_age(variable: Any) -> float:
-    if isinstance(variable, Placeholder):
-        return np.inf
-    if isinstance(variable.output, Function):
-        return np.inf if variable.checkpoint is None else _age(variable.saved_output)
-    if isinstance(variable.output, float | Constant):
-        same = np.array_equal(_values(variable.output), _values(variable.saved_output))
-        return -1 if same else np.inf
-    return -1
-
-
-def _differs_from_its_copy(variable: Any) -> bool:
-    """Whether the script's Function has other values than the tape's copy, by no taped step."""
-    live = variable.output
-    if not isinstance(live, Function) or variable is not live.block_variable:
-        return False
-    pairs = zip(live.dat, variable.saved_output.dat, strict=True)
-    return not all(np.array_equal(ours.data_ro, theirs.data_ro) for ours, theirs in pairs)
-
-
-def _values(value: Any) -> Any:
-    return value.dat.data_ro if isinstance(value, Constant | Function) else np.asarray(value)
+def _name(variable: Any) -> str:
+    return variable.output.name() if isinstance(variable.output, FIELDS) else "a number"

@@ -16,8 +16,9 @@ from ..limits import Limit
 from .controls import Controls
 from .failures import SolveFailed, naming_failures
 from .formula import Assembled, Form, Formula, OwnClass
+from .graph import blocks_of
 from .objective import Objective
-from .parameters import blocks_of, solves_nothing
+from .parameters import solves_nothing
 
 
 @dataclass(frozen=True, eq=False)

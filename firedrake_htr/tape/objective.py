@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,11 @@ from .controls import Controls, some_unused
 from .failures import SolveFailed, naming_failures
 from .fast.replay import FastReplay
 from .internals.repairs import faithful, renew_solvers, serve_several
+from .mending import mend
 from .parameters import JointParameters, Parameters, solves_nothing
+
+#: The largest derivative that counts as finite, over the size of j.
+STEEPEST = 1e25
 
 
 def unwrapped(rf: Any) -> Any:
@@ -42,6 +46,11 @@ def ensemble_of(rf: Any) -> Any:
     return rf.ensemble if isinstance(rf, EnsembleReducedFunctional) else None
 
 
+def local_part(rf: Any) -> Any:
+    """This member's part of an ensemble's functional, and else the functional itself."""
+    return getattr(rf, "local_reduced_functional", rf)
+
+
 class Objective:
     """sense × scale × rf, to be minimised. A failed solve gives None, and leaves no trace.
 
@@ -49,14 +58,26 @@ class Objective:
     """
 
     def __init__(
-        self, rf: Any, team: Team, scale: float, sense: float, leader: Objective | None = None
+        self,
+        rf: Any,
+        team: Team,
+        scale: float,
+        sense: float,
+        leader: Objective | None = None,
+        limits: Sequence[Any] = (),
     ) -> None:
+        """`limits` are the functionals of the constraints, whose tapes are mended with j's."""
         self.rf, self.team, self.factor, self.sense = rf, team, sense * scale, sense
-        self._local = getattr(rf, "local_reduced_functional", rf)
+        self._local = local_part(rf)
         self.controls = Controls(rf)
+        if not leader:
+            with team.together():
+                mend([local_part(each) for each in (rf, *limits)], team.mesh)
         self._tape = getattr(self._local, "tape", None)
         self.own = Parameters(self._local, team)
-        self._leader, self._all = leader or self, [self]
+        self._leader = leader or self
+        #: Itself, and its followers.
+        self.functionals = [self]
         #: Its own and its followers'.
         self.parameters = JointParameters([self.own])
         #: The share of j that the solvers' settings leave open.
@@ -73,9 +94,9 @@ class Objective:
         self.counts = {"forward": 0, "adjoint": 0, "failed": 0}
         self.times = {"forward": 0.0, "adjoint": 0.0}
         if leader:
-            if any(other._tape is self._tape for other in leader._all):
+            if any(other._tape is self._tape for other in leader.functionals):
                 serve_several(self._tape)
-            leader._all.append(self)
+            leader.functionals.append(self)
             leader.parameters.members.append(self.own)
             leader.tolerance = max(leader.tolerance, self.tolerance)
 
@@ -98,7 +119,7 @@ class Objective:
 
     def uses(self, k: int) -> bool:
         """Whether j depends on control k. Of several controls, a limit's functional may instead."""
-        users = self._all if len(self.controls) > 1 else [self]
+        users = self.functionals if len(self.controls) > 1 else [self]
         return any([each._depends([each.controls.controls[k]], (), True) for each in users])
 
     def _depends(self, controls: list[Any], variables: Any, default: bool) -> bool:
@@ -112,7 +133,7 @@ class Objective:
         if self._is_at(w):
             return self._j
         self._at = None
-        if any(other._serves(self) and other._is_at(w) for other in self._leader._all):
+        if any(other._serves(self) and other._is_at(w) for other in self._leader.functionals):
             j = self.attempt("forward", self._read, counted=False)
         else:
             j = self.attempt("forward", lambda: self._evaluate(w), self._counts("forward"))
@@ -128,28 +149,33 @@ class Objective:
 
     def changed_by(self, action: Callable[[], object]) -> bool:
         """Run the user's code, and tell whether it changed j. That takes no solve."""
-        replays = [each._replays() for each in self._all]
+        replays = [each._replays() for each in self.functionals]
         self.parameters.watch()
         action()
         changed = self.parameters.changed()
-        if changed or self.team.any([each._replays() for each in self._all] != replays):
-            self._forget()
+        if changed or self.team.any([each._replays() for each in self.functionals] != replays):
+            self.forget()
         return changed
 
     def check_again(self) -> None:
         """Have pyadjoint's own replay give the next value, and compare the fast one with it."""
         if self.fast:
             self.fast.check_again()
-            self._forget()
+            self.forget()
 
     @property
     def failed_checks(self) -> int:
         """How many blocks' fast replays have proved wrong, on any rank."""
         return int(self.team.members.add(self.fast.given_back)) if self.fast else 0
 
-    def _forget(self) -> None:
+    @property
+    def has_an_unsound_solver(self) -> bool:
+        return self.team.any(self.fast and self.fast.store.unsound)
+
+    def forget(self) -> None:
+        """Hold no value of any functional for known."""
         self._leader.epoch += 1
-        for each in self._leader._all:
+        for each in self._leader.functionals:
             each._at = None
 
     def _replays(self) -> int:
@@ -176,10 +202,11 @@ class Objective:
 
     def _counts(self, kind: str) -> bool:
         """Among several functionals, only those that solve something count as solves."""
-        if len(self._leader._all) == 1 or not self.is_explicit:
+        if len(self._leader.functionals) == 1 or not self.is_explicit:
             return True
         if kind == "forward" and self is self._leader:
-            return any(self._serves(o) for o in self._all) or all(o.is_explicit for o in self._all)
+            every = self.functionals
+            return any(map(self._serves, every)) or all(each.is_explicit for each in every)
         return False
 
     def _evaluate(self, w: Array) -> float:
@@ -209,9 +236,15 @@ class Objective:
         try:
             with self.team.together(), naming_failures(), self._on_own_tape(kind):
                 result = replay()
-            if not self.team.any(not np.isfinite(result).all()):
+            # A root's slope at zero is made finite, but stays beyond any that j could have.
+            most = STEEPEST * abs(self._j) if replay == self._derivative and self._j else np.inf
+            if not self.team.any(not (np.abs(result) < most).all()):
                 return result
             books.failure = f"the {kind} solve gave NaN or infinity"
+            if kind == "adjoint":
+                books.failure += (
+                    ", as the slope of sqrt(w) is at w = 0 unless a power makes up for the root"
+                )
         except SolveFailed as error:
             if not self.team.intact:
                 raise
@@ -219,7 +252,7 @@ class Objective:
         finally:
             books.times[kind] += time.perf_counter() - began
         books.counts["failed"] += 1
-        self._forget()
+        self.forget()
         renew_solvers(self._tape)
         return None
 

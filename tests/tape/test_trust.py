@@ -39,27 +39,19 @@ def pulse(kind, start=0.5, **solver_parameters):
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_constant_that_changed_in_the_loop_is_refused_and_its_remedy_works():
-    for bounds in (None, (0, 0.4)):  # The second moves the start away from the taped one.
-        with set_working_tape(), pytest.raises(ValueError, match='Constant strength.*"R", 0'):
-            optimise(pulse("Constant")[0], bounds=bounds)
-    rf, truth, *_ = pulse("Real")
+@pytest.mark.parametrize("kind", ["Constant", "Real"])
+@pytest.mark.parametrize("start", ["grey", "empty", "replayed"])
+def test_a_source_that_fades_in_the_loop_is_followed(kind, start):
+    rf, truth, *_ = pulse(kind, start=0.0 if start == "empty" else 0.5)
+    if start == "replayed":
+        rf(Function(truth).assign(0.4))
     assert mismatch(optimise(rf).design, truth) == 0
 
 
-@pytest.mark.parametrize("hidden_by", ["a replay", "the start"])
-def test_that_constant_is_named_where_j_cannot_show_it(hidden_by):
-    rf, truth, *_ = pulse("Constant", start=0.5 * (hidden_by == "a replay"))
-    if hidden_by == "a replay":
-        rf(truth)
-    with pytest.warns(UserWarning, match="may replay another problem. The Constant strength"):
-        optimise(rf, lambda _: True)
-
-
 @pytest.mark.parallel([1, 2])
-def test_any_value_that_the_tape_missed_is_noticed():
-    with pytest.warns(UserWarning, match=r"was taped.*\.dat\.data"):
-        optimise(pulse("data")[0], lambda _: True)
+def test_any_value_that_the_tape_missed_is_refused():
+    with pytest.raises(ValueError, match=r"changed between two steps.*\.dat\.data"):
+        optimise(pulse("data")[0])
 
 
 @pytest.mark.parametrize("change", ["Constant", "data", "start", "loose solver"])
@@ -138,14 +130,14 @@ def test_a_solver_object_follows_a_dirichlet_control(how, through):
     assert ours == pytest.approx(plain, rel=1e-5) and results[0].j < 1e-12
 
 
-def test_a_dirichlet_expression_in_the_control_is_refused():
+def test_a_dirichlet_expression_in_the_control_is_followed():
     def functional(w):
         u, v = Function(w), TestFunction(w.function_space())
         solve((u - w) * v * dx == 0, u, DirichletBC(w.function_space(), 2 * w, 1))
-        return assemble(u * dx)
+        return assemble((u - 1.5) ** 2 * dx)
 
-    with pytest.raises(ValueError, match="DirichletBC.*Interpolate"):
-        optimise(taped(functional, control_on(UnitSquareMesh(4, 4))))
+    result = optimise(taped(functional, control_on(UnitSquareMesh(4, 4))))
+    assert result.success and result.j == pytest.approx(functional(result.design))
 
 
 def test_a_solver_block_of_another_build_is_refused():

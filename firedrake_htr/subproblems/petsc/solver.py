@@ -41,6 +41,11 @@ class PetscSolver(SubproblemSolver):
         self.system.check_parameters()
         self._faces = FaceSolver(self.system)
         self._gap = gap
+        self._remedy = (
+            "Tighten or remove the option solver_parameters."
+            if solver_parameters
+            else "Check with taylor_test that j is smooth, and that its PDE is solved accurately."
+        )
         self._whole: tuple[Any, Any] | None = None
         self._cut: Subproblem | None = None
         self._data: Array = np.empty(0)
@@ -103,8 +108,7 @@ class PetscSolver(SubproblemSolver):
             if problem.region.contains(d):
                 return replace(best, d=d, value=problem.convex_value(d))
         raise SubproblemError(
-            "A convex subproblem did not reach its tolerance on PETSc. Tighten or remove "
-            "solver_parameters, and check that the constraints leave room for a design."
+            f"A convex subproblem did not reach its tolerance on PETSc. {self._remedy}"
         )
 
     def _nonconvex(self, problem: Subproblem, start: Step) -> Step:

@@ -32,9 +32,8 @@ class Newton:
         self._u, (F, J) = self._copies.items[unknown], map(self._copies.put_into, forms)
         self._boundary_values = [Function(bc.function_space()) for bc in bcs]
         own = [bc.reconstruct(g=g) for bc, g in zip(bcs, self._boundary_values, strict=True)]
-        problem = NonlinearVariationalProblem(F, self._u, own, J)
-        kind = LinearVariationalSolver if settings.linear else NonlinearVariationalSolver
-        self._solver = kind(problem, **settings.keywords())
+        self._problem, self._settings = NonlinearVariationalProblem(F, self._u, own, J), settings
+        self._solver = self._new_solver()
         self._atol, self._forced = (
             self._solver.snes.atol,
             "snes_force_iteration" in settings.options,
@@ -52,4 +51,10 @@ class Newton:
         self._solver.solve()
         if snes.getIterationNumber() and not self.memory:
             self.memory = memory_of(snes.ksp, self._u.function_space())
+        if self._settings.gamg:  # It would keep this design's interpolation.
+            self._solver = self._new_solver()
         return self._u.copy(deepcopy=True)
+
+    def _new_solver(self) -> NonlinearVariationalSolver:
+        kind = LinearVariationalSolver if self._settings.linear else NonlinearVariationalSolver
+        return kind(self._problem, **self._settings.keywords())

@@ -21,6 +21,12 @@ REMEMBERED = 32
 SAME_LOAD, SAME_MATRIX = 1e-10, 1e-12
 #: A guess that meets the tolerance already still has its residual reduced by this factor.
 LEAST_REDUCTION = 1e-2
+#: GAMG keeps its interpolation until a solve takes this many times the iterations of a new one.
+AGED = 1.5
+#: A solution is right if its residual is this share of the load, or rounding's share of |A||x|.
+RESIDUAL, ROUNDING = 1e-6, 1e-13
+#: A residual above the load, and above this share of |A||x|, shows a solver to be unsound.
+UNSOUND = 1e-2
 
 
 class Matrix:
@@ -59,8 +65,10 @@ class Operator:
         self._settings, self._ranks, self._space = matrix.settings, matrix.ranks, matrix.space
         self._copies, self._meshes = Copies(matrix.inputs, values), matrix.form.ufl_domains()
         form, solution = self._copies.put_into(matrix.form), Function(matrix.space)
-        problem = LinearVariationalProblem(form, 0, solution, bcs=matrix.bcs)
-        self._solver = LinearVariationalSolver(problem, **matrix.settings.keywords())
+        self._problem = LinearVariationalProblem(form, 0, solution, bcs=matrix.bcs)
+        self._begin_anew()
+        #: The most iterations that a solver has taken with its first matrix.
+        self._usual = 0
         self._fields = _field_numbers(matrix.space)
         self._coordinates: list[Array] | None = None
         self._symmetric: bool | None = None
@@ -77,18 +85,16 @@ class Operator:
         self._copies.load(values)
         self._coordinates, self._symmetric = None, None
         self._solved.clear()
-        with krylov_solver(self._solver, renew=True) as ksp:
-            self._A = ksp.getOperators()[0]
-            self._choose_the_factors(ksp.pc)
+        self._set_up()
         self._coordinates = [array.copy() for array in self._present_coordinates()]
 
     def solve(self, load: Array, guess: Array | None, transposed: bool = False) -> Array:
         """The tolerance is relative to the load, so a guess does not loosen it."""
         ksp = self._solver.snes.ksp
-        if guess is None or not self._settings.can_start_anywhere(ksp):
+        if guess is None or self._settings.singular or not self._settings.iterates(ksp):
             return self._iterated(load, None, transposed)
         solution = self._iterated(load, guess, transposed)
-        if ksp.getIterationNumber():
+        if (ksp := self._solver.snes.ksp).getIterationNumber():
             return solution
         # j must answer to the smallest change of the design, as it does from a start of zero.
         rtol, ksp.rtol = ksp.rtol, max(ksp.rtol, LEAST_REDUCTION)
@@ -96,6 +102,11 @@ class Operator:
             return guess + self._iterated(load - self.times(guess, transposed), None, transposed)
         finally:
             ksp.rtol = rtol
+
+    def is_unsound(self, solution: Array, load: Array) -> bool:
+        """Whether an iteration has claimed to converge at something that is no solution at all."""
+        iterates = self._settings.iterates(self._solver.snes.ksp) and self._ranks.any(load.any())
+        return iterates and not self._is_within(solution, load, False, 1.0, UNSOUND)
 
     def remember(self, block: Hashable, load: Array, solution: Array) -> None:
         if not self._settings.singular:
@@ -111,10 +122,13 @@ class Operator:
             return self.solve(load, guess) if known is None else known
         if self._settings.can_transpose(self._solver.snes.ksp):
             try:
-                return self.solve(load, guess, transposed=True)
+                solution = self.solve(load, guess, transposed=True)
+                if self._solves(solution, load, transposed=True):
+                    return solution
             except PETSc.Error as error:
                 if error.ierr != 56:  # PETSc's code for an operation that a part does not have.
                     raise
+            self._settings.transposes = False
         return None
 
     def times(self, vector: Array, transposed: bool = False) -> Array:
@@ -123,17 +137,64 @@ class Operator:
         (self._A.multTranspose if transposed else self._A.mult)(x, y)
         return y.array_r.copy()
 
+    def _begin_anew(self) -> None:
+        keywords = self._settings.keywords_for_many_matrices()
+        self._solver, self._matrices = LinearVariationalSolver(self._problem, **keywords), 0
+
+    def _set_up(self) -> None:
+        self._matrices += 1
+        with krylov_solver(self._solver, renew=True) as ksp:
+            self._A = ksp.getOperators()[0]
+            self._choose_the_factors(ksp.pc)
+
     def _iterated(self, load: Array, guess: Array | None, transposed: bool) -> Array:
+        settings, ksp = self._settings, self._solver.snes.ksp
+        ages = self._matrices > 1 and "" in settings.gamg and settings.iterates(ksp)
+        most = min(ksp.max_it, int(AGED * self._usual) + 2) if ages else ksp.max_it
+        solution, reason = self._krylov(load, guess, transposed, most)
+        if reason < 0 and ages:
+            self._begin_anew()
+            self._set_up()
+            return self._iterated(load, guess, transposed)
+        halved = ksp.pc.getType() == "cholesky" and settings.asks_for_mumps_lu(ksp.pc)
+        if reason < 0 or (halved and not self._solves(solution, load, transposed)):
+            settings.symmetric = False
+            raise ConvergenceError(f"The linear solve failed, with PETSc's reason {reason}.")
+        if self._matrices == 1:
+            self._usual = max(self._usual, ksp.getIterationNumber())
+        return solution
+
+    def _krylov(
+        self, load: Array, guess: Array | None, transposed: bool, most: int
+    ) -> tuple[Array, int]:
+        """The iterate after at most so many iterations, and PETSc's reason for stopping there."""
         x, b = self._A.createVecs()
         b.array[:], x.array[:] = load, 0 if guess is None else guess
         with krylov_solver(self._solver, renew=False) as ksp:
             ksp.setInitialGuessNonzero(guess is not None)
+            given, ksp.max_it = ksp.max_it, most
             (ksp.solveTranspose if transposed else ksp.solve)(b, x)
-            if (reason := ksp.getConvergedReason()) < 0:
-                self._settings.symmetric = False
-                raise ConvergenceError(f"The linear solve diverged, with PETSc's reason {reason}.")
-            self.memory = self.memory or memory_of(ksp, self._space)
-        return x.array_r.copy()
+            ksp.max_it = given
+            if (reason := ksp.getConvergedReason()) > 0:
+                self.memory = self.memory or memory_of(ksp, self._space)
+        return x.array_r.copy(), reason
+
+    def _solves(self, solution: Array, load: Array, transposed: bool) -> bool:
+        """Whether the true residual is small. Some packages return a wrong solution in silence."""
+        ksp = self._solver.snes.ksp
+        share = min(max(RESIDUAL, 100 * ksp.rtol if self._settings.iterates(ksp) else 0), 0.1)
+        return self._is_within(solution, load, transposed, share, ROUNDING)
+
+    def _is_within(
+        self, solution: Array, load: Array, transposed: bool, of_the_load: float, of_terms: float
+    ) -> bool:
+        """Whether the residual is within one share of the load, or the other of about |A||x|."""
+        dot, residual = self._ranks.dot, load - self.times(solution, transposed)
+        if dot(residual, residual) <= of_the_load**2 * dot(load, load):
+            return True
+        signs = np.random.default_rng(self._ranks.comm.rank).choice([-1, 1], len(solution))
+        terms = self.times(signs * solution, transposed)
+        return dot(residual, residual) <= of_terms**2 * dot(terms, terms)
 
     def _choose_the_factors(self, pc: PETSc.PC) -> None:
         """LDLᵀ is half the work of LU. It serves until a matrix is unsymmetric or a solve fails."""

@@ -7,6 +7,7 @@ is given back if the two differ.
 
 from __future__ import annotations
 
+import logging
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +21,7 @@ from pyadjoint import Block, Tape, get_working_tape, no_annotations, stop_annota
 
 from ...algebra.parallel import Ranks
 from ..failures import SolveFailed, naming_failures
+from ..internals.solve_block import SOLVES
 from ..internals.solvers import of_one_solver, pass_by
 from .assemblies import FastAssembly
 from .forms import LeftToPyadjoint
@@ -29,10 +31,9 @@ from .store import Store
 #: Subclasses are not among them, since they may compute anything.
 KINDS: dict[type, Callable[[Any, Store], Any]] = {
     blocks.AssembleBlock: FastAssembly,
-    blocks.SolveVarFormBlock: FastSolve,
-    blocks.ProjectBlock: FastSolve,
-    blocks.NonlinearVariationalSolveBlock: FastSolve,
+    **dict.fromkeys(SOLVES, FastSolve),
 }
+LOG = logging.getLogger("firedrake_htr")
 METHODS = ("recompute", "evaluate_adj")
 #: What stands for a result that the fast way did not give.
 NOTHING: Any = object()
@@ -42,7 +43,7 @@ class FastReplay:
     """One serves all tapes of a run. `given_back` counts the blocks that failed their check."""
 
     def __init__(self) -> None:
-        self.store, self.given_back = Store(), 0
+        self.store, self.given_back, self._warned = Store(), 0, False
         self._blocks: dict[Block, FastBlock | None] = {}
 
     def close(self) -> None:
@@ -75,13 +76,17 @@ class FastReplay:
         for fast in filter(None, self._blocks.values()):
             fast.checked.discard("solution")
 
-    def give_back(self, block: Block, why: str) -> None:
-        """With it go the other steps of its solver object, which may depend on each other."""
+    def give_back(self, block: Block, why: str = "") -> None:
+        """With it go the other steps of its solver object, which may depend on each other.
+
+        Only a reason that says something of the user's problem is worth a warning.
+        """
         for other in self._blocks:
             if other is block or of_one_solver(block, other):
                 self._blocks[other] = None
         self.given_back += 1
-        if self.given_back == 1:
+        if why and not self._warned:
+            self._warned = True
             warnings.warn(
                 f"The fast replay of a {type(block).__name__} {why}, so pyadjoint replays it. That "
                 "is slower, and as right as ever. fast_replay=False leaves all of the tape to it.",
@@ -96,8 +101,9 @@ class FastReplay:
                     with suppress(LeftToPyadjoint), stop_annotating():
                         way = KINDS[type(block)](block, self.store)
                         self._blocks[block] = FastBlock(block, way, self)
-                except Exception as error:
-                    self.give_back(block, f"raised {error!r}")
+                except Exception:
+                    LOG.debug("The fast replay cannot take a block.", exc_info=True)
+                    self.give_back(block)
         return self._blocks[block]
 
 
@@ -109,7 +115,7 @@ class FastBlock:
         self._solves = isinstance(way, FastSolve)
         self.tolerance = 0.0
         self.checked: set[Any] = set()
-        self._fault, self.depends_on_history = "", False
+        self._raised = self.depends_on_history = False
 
     def recompute(self, markings: bool = False) -> None:
         block, (output,) = self.block, self.block.get_outputs()
@@ -162,7 +168,7 @@ class FastBlock:
 
     def _try(self, compute: Callable[..., Any], *arguments: Any) -> Any:
         """Whether a solve has failed is for pyadjoint's way to say, with its start and set-up."""
-        self._fault = ""
+        self._raised = False
         try:
             with naming_failures():
                 return compute(*arguments)
@@ -170,20 +176,21 @@ class FastBlock:
             pass
         except SolveFailed:
             self._replay.store.drop_solvers()
-        except Exception as error:
+        except Exception:
+            LOG.debug("The fast replay of a block raised.", exc_info=True)
             self._replay.store.drop_solvers()
-            self._fault = f"raised {error!r}"
+            self._raised = True
         return NOTHING
 
     def _compare(self, what: Any, fast: Any, plain: Any) -> None:
-        if fast is not NOTHING:
-            difference = _difference(fast, plain)
-            if difference > self.tolerance:
-                self._fault = f"differs from pyadjoint's by {difference:.2g} of its size"
-            elif difference <= self.tolerance:  # NaN shows nothing.
-                self.checked.add(what)
-        if self._fault:
-            self._replay.give_back(self.block, self._fault)
+        difference = np.nan if fast is NOTHING else _difference(fast, plain)
+        if difference <= self.tolerance:  # NaN shows nothing.
+            self.checked.add(what)
+        elif self._raised or (difference > 0 and self._solves and self._way.is_inexact):
+            self._replay.give_back(self.block)
+        elif difference > 0:
+            why = f"differs from pyadjoint's by {difference:.2g} of its size"
+            self._replay.give_back(self.block, why)
 
 
 def _difference(fast: Any, plain: Any) -> float:

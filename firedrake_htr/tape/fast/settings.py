@@ -6,8 +6,8 @@ from collections.abc import Hashable
 from typing import Any
 
 from petsc4py import PETSc
-from petsctools import flatten_parameters
 
+from ..solver_settings import carries_over, options_of
 from .forms import LeftToPyadjoint
 
 NULLSPACES = {"nullspace", "transpose_nullspace"}
@@ -15,7 +15,7 @@ KEYWORDS = {"solver_parameters", "options_prefix", "appctx", "near_nullspace", *
 #: With no other option of its own, Newton's method ends at a solution, whatever its start.
 PLAIN_NEWTON = ("snes_type", "snes_rtol", "snes_atol", "snes_stol", "snes_max_it")
 HARMLESS = ("snes_linesearch_", "snes_monitor", "snes_converged_reason", "snes_view")
-#: The preconditioners whose transposes PETSc applies, whatever their further options are.
+#: The preconditioners whose transposes are worth a try. Each such solve is checked.
 TRANSPOSABLE = {"lu", "cholesky", "ilu", "jacobi", "bjacobi", "asm", "gamg", "hypre", "none"}
 
 
@@ -24,24 +24,36 @@ class Settings:
 
     def __init__(self, keywords: dict[str, Any], linear: bool) -> None:
         self._keywords = given = {k: v for k, v in keywords.items() if v is not None}
-        self.options = flatten_parameters(given.get("solver_parameters", {}))
-        if prefix := given.get("options_prefix"):
-            self.options |= PETSc.Options(prefix.removesuffix("_") + "_").getAll()
+        self.options = options_of(given)
         classes = [value for name, value in self.options.items() if name.endswith("python_type")]
+        homes = [name if isinstance(name, str) else name.__module__ for name in classes]
         # A preconditioner of the user's own may not expect to be used for a second design.
-        if given.keys() - KEYWORDS or not all(name.startswith("firedrake.") for name in classes):
+        foreign = not all(home.startswith("firedrake.") for home in homes)
+        if given.keys() - KEYWORDS or foreign or carries_over(self.options):
             raise LeftToPyadjoint
         self.linear, self.singular = linear, bool(given.keys() & NULLSPACES)
         self.method = self.options.get("snes_type", "ksponly" if linear else "newtonls")
-        self._has_python_parts = bool(classes)
         #: Whether all its matrices so far could be factorised as symmetric ones.
         self.symmetric = not self.singular
-        objects = [(k, id(v)) for k, v in given.items() if k != "solver_parameters"]
-        self.key: Hashable = str(sorted(self.options.items())), *sorted(objects)
+        #: Whether all its transposed solves so far were right.
+        self.transposes = not (self.singular or classes)
+        #: The prefixes of its GAMGs, which keep their first interpolation unless told otherwise.
+        self.gamg = [
+            name.removesuffix("pc_type")
+            for name, value in self.options.items()
+            if name.endswith("pc_type") and value == "gamg"
+        ]
+        objects = [(k, id(v)) for k, v in given.items() if k != "solver_parameters" and v != {}]
+        self.key: Hashable = str(sorted(self.options.items(), key=str)), *sorted(objects)
 
     def keywords(self) -> dict[str, Any]:
         """For a new solver, which writes into its `appctx`."""
         return self._keywords | {"appctx": dict(self._keywords.get("appctx", {}))}
+
+    def keywords_for_many_matrices(self) -> dict[str, Any]:
+        """An inner GAMG is set up anew for each, since the outer iterations do not show its age."""
+        inner = {f"{prefix}pc_gamg_reuse_interpolation": False for prefix in self.gamg if prefix}
+        return self.keywords() | ({"solver_parameters": inner | self.options} if inner else {})
 
     @property
     def plain(self) -> bool:
@@ -51,22 +63,27 @@ class Settings:
         return known and self.method in ("ksponly", "newtonls")
 
     @property
+    def is_direct(self) -> bool:
+        return self.options.get("pc_type", "lu") in ("lu", "cholesky")
+
+    @property
     def newton_tolerances(self) -> tuple[float, float, float, int]:
         """The relative and absolute ones, that on the step, and the most iterations."""
         defaults = {"rtol": 1e-8, "atol": 1e-50, "stol": 1e-8, "max_it": 50}
         rtol, atol, stol, most = (self.options.get(f"snes_{k}", v) for k, v in defaults.items())
         return float(rtol), float(atol), float(stol), int(most)
 
-    def can_start_anywhere(self, ksp: PETSc.KSP) -> bool:
+    def iterates(self, ksp: PETSc.KSP) -> bool:
         """Whether the linear solver iterates to a tolerance, and not a fixed number of times."""
         fixed = "ksp_convergence_test" in self.options or ksp.getNormType() == ksp.NormType.NONE
-        return not (fixed or self.singular or ksp.getType() == "preonly")
+        return not (fixed or ksp.getType() == "preonly")
 
     def asks_for_mumps_lu(self, pc: PETSc.PC) -> bool:
         """MUMPS pivots in LDLᵀ too, so it takes indefinite matrices. Other packages may not."""
-        factorises = pc.getType() in ("lu", "cholesky") and "aij" in pc.getOperators()[1].getType()
+        plain = pc.getOperators()[1].getType() in ("seqaij", "mpiaij")
+        factorises = plain and pc.getType() in ("lu", "cholesky")
         lu = self.options.get("pc_type", "lu") == "lu"
         return factorises and lu and pc.getFactorSolverType() == "mumps"
 
     def can_transpose(self, ksp: PETSc.KSP) -> bool:
-        return ksp.pc.getType() in TRANSPOSABLE and not (self.singular or self._has_python_parts)
+        return self.transposes and ksp.pc.getType() in TRANSPOSABLE

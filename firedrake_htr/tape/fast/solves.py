@@ -15,8 +15,8 @@ from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
 
 from ...algebra.parallel import Array, Ranks
-from ..internals.repairs import follows_the_tape
-from ..internals.solvers import is_linear_solver
+from ..internals.forms import SYMBOLIC
+from ..solver_settings import is_linear
 from .assemblies import KeptForm
 from .forms import LeftToPyadjoint, Sources, copy_into, filled, flat, structure_of
 from .newton import Newton
@@ -48,7 +48,7 @@ class Equation:
             self.F, self._load = block.lhs, None
             slope = firedrake.derivative(self.F, u, TrialFunction(self.space))
             self.J = getattr(block, "problem_J", None) or slope
-            self.slope = self.J if _is_linear(block) else expand_derivatives(slope)
+            self.slope = self.J if is_linear(block) else expand_derivatives(slope)
         if not isinstance(self.slope, ufl.Form) or self.slope.empty():
             raise LeftToPyadjoint
         self.is_linear = u not in self.slope.coefficients()
@@ -105,15 +105,23 @@ class FastSolve:
             raise LeftToPyadjoint
         if len(block.lhs.arguments()) != 1 + block.linear or block.function_space.boundary_set:
             raise LeftToPyadjoint
-        linear = _is_linear(block)
-        adjoint = {"appctx": block.forward_kwargs.get("appctx")} | block.adj_kwargs
-        settings = Settings(block.forward_kwargs, linear), Settings(adjoint, linear)
+        linear = is_linear(block)
+        context = {"appctx": getattr(block, "context", block.forward_kwargs.get("appctx"))}
+        own_forms = any(getattr(block, f"problem_{name}", None) for name in ("Jp", "objective"))
+        if own_forms or any(isinstance(x, SYMBOLIC) for x in (context["appctx"] or {}).values()):
+            raise LeftToPyadjoint
+        if getattr(block, "restrict", False):
+            raise LeftToPyadjoint
+        forward, adjoint = context | block.forward_kwargs, context | block.adj_kwargs
+        settings = Settings(forward, linear), Settings(adjoint, linear)
         key, inputs = structure_of(block.lhs, block.rhs, getattr(block, "problem_J", None) or 0)
         self._old = [k for k, item in enumerate(inputs) if item is block.func]
         self._key = key, *self._old, linear, layout_of(block.bcs), *(s.key for s in settings)
         self._equation = store.form(self._key, lambda: Equation(block, inputs, settings))
         self._block, self._store, self._sources = block, store, Sources(block, inputs)
         self.depends_on_history = False
+        #: Whether two right solutions may differ by more than the solver's tolerance suggests.
+        self.is_inexact = self._equation.is_linear and not settings[0].is_direct
 
     def forward(self, taped: list[Any]) -> Function:
         equation, values = self._equation, self._sources.values(taped)
@@ -163,7 +171,7 @@ class FastSolve:
     def _conditions(self, taped: list[Any]) -> list[Any]:
         of_an_object = isinstance(self._block, NonlinearVariationalSolveBlock)
         return [
-            variable.output if of_an_object and not follows_the_tape(variable) else value
+            variable.output if of_an_object else value
             for variable, value in zip(self._block.get_dependencies(), taped, strict=True)
             if isinstance(value, DirichletBC)
         ]
@@ -182,6 +190,7 @@ class FastSolve:
             if not once and equation.norm(residual) <= enough:
                 break
             step, guess = equation.free * operator.solve(residual, guess), None
+            self._store.unsound |= once and operator.is_unsound(step, residual)
             filled(u, x := x - step)
             if once or equation.norm(step) <= stol * equation.norm(x):
                 break
@@ -208,9 +217,3 @@ class FastSolve:
             if other < own or not equation.ranks.any(start[free].any()):
                 values, taped_residual, self.depends_on_history = others, own, True
         return newton.solve(values, bcs, taped_residual)
-
-
-def _is_linear(block: Any) -> bool:
-    """Whether the user posed it as a linear problem."""
-    of_an_object = isinstance(block, NonlinearVariationalSolveBlock)
-    return is_linear_solver(block) if of_an_object else bool(block.linear)

@@ -36,6 +36,8 @@ class Store:
 
     def __init__(self) -> None:
         self.replay = 0
+        #: Whether one of the user's solvers has claimed to converge, and had not.
+        self.unsound = False
         self._forms: dict[Hashable, Any] = {}
         #: For each solver, its key and the replay of its last use. The latest comes last.
         self._solvers: dict[Any, tuple[Hashable, int]] = {}

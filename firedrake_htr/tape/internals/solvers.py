@@ -49,12 +49,6 @@ def krylov_solver(solver: Any, renew: bool) -> Iterator[PETSc.KSP]:
         yield snes.ksp
 
 
-def is_linear_solver(block: Any) -> bool:
-    """Whether the block of a solver object came from a LinearVariationalProblem."""
-    solvers = getattr(block, "_ad_solvers", {})  # The repairs refuse a tape that lacks them.
-    return "forward_nlvs" in solvers and bool(solvers["forward_nlvs"]._problem.is_linear)
-
-
 def of_one_solver(block: Any, other: Any) -> bool:
     """Whether both blocks are solves of one solver object."""
     return hasattr(block, "_ad_solvers") and block._ad_solvers is getattr(
