@@ -201,8 +201,8 @@ class Options:
         if "noise" in values:
             values.setdefault("path", True)
         if isinstance(values.get("path"), list):
-            if values.get("gamma", values["path"][0]) not in values["path"]:
-                faults.append("path has the values of gamma: leave out gamma, or write path=True")
+            if values.get("gamma", values["path"][0]) != values["path"][0]:
+                faults.append("path begins at its first value: leave out gamma, or write path=True")
             values["gamma"] = values["path"][0]
         options = cls(**values)
         if options.noise and not options.path:

@@ -109,7 +109,7 @@ def _optimise(
     with stop_annotating(), ExitStack() as resources:
         setup = Setup(problem, options, resources, scale)
         run = open_run(setup, Recorder.of(setup))
-        whole = GammaPath(run) if setup.given.path else run
+        whole = GammaPath(run)
         with setup.team.deferring_interrupts():
             try:
                 result = whole.solve(callback)

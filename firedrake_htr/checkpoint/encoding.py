@@ -25,6 +25,10 @@ T = TypeVar("T")
 SMALL_ARRAYS = {Array: float, Mask: bool}
 
 
+class UnknownField(Exception):
+    """The data have a field, of this name, that the state does not."""
+
+
 def encode(state: Any) -> tuple[Any, dict[str, Array]]:
     """The JSON data, and the vectors that they name."""
     vectors: dict[str, Array] = {}
@@ -60,6 +64,8 @@ def decode(hint: type[T], data: Any, vectors: dict[str, Array], field: PhaseFiel
             return field.function(vectors[value]) if kind == "function" else vectors[value]
         if isinstance(hint, type) and is_dataclass(hint):
             parts = _hints(hint)
+            if unknown := value.keys() - parts.keys():
+                raise UnknownField(min(unknown))
             return hint(**{key: decoded(item, parts[key]) for key, item in value.items()})
         if get_origin(hint) is list:
             return [decoded(item, _item(hint)) for item in value]

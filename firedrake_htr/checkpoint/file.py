@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import itertools
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +18,7 @@ from ..design.feasible import FeasibleSet
 from ..options import Options
 from ..output.files import LONGEST_PATH, naming, replace_durably, require_writable
 from ..rules.options import NAMES as RULES
+from .encoding import UnknownField
 from .mesh_file import MeshFile
 from .migration import migrated
 from .nodal_file import NodalFile, OtherMesh, read_header, read_nodes, read_version
@@ -49,6 +52,8 @@ BINDING = (
 )
 #: Those of them that mean "none" when they are left out, or when an earlier file lacks them.
 NO_DEFAULT = ("gamma_factors", "min_width", "min_gap", *RULES)
+#: Those of the header that are read before the run is.
+ENTRIES = {"meshes", "identity"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +95,26 @@ class Checkpoint:
         )
 
     def numbered(self, number: int, options: Options) -> Checkpoint:
-        """That of a later γ on a path: run.h5 is followed by run.1.h5, run.2.h5 and so on."""
+        """That of a later γ on a path: run.h5 is followed by run.1.h5, run.2.h5 and so on.
+
+        Those of a path that the user did not ask for have names that no user would choose.
+        """
         other, (stem, suffix) = copy.copy(self), os.path.splitext(self._first)
-        other._path = f"{stem}.{number}{suffix}"
+        asked, unasked = f"{stem}.{number}{suffix}", f"{self._first}.gamma{number}"
+        other._path = asked if self._given.path else unasked
         other._given = replace(self._given, gamma=options.gamma, kappa0=options.kappa0)
         return other
+
+    def remove_leftovers(self) -> None:
+        """A run that starts afresh must not go on from the later files of one that was deleted."""
+
+        def remove() -> None:
+            for number in itertools.count(1):
+                if not os.path.exists(name := f"{self._first}.gamma{number}"):
+                    return
+                os.remove(name)
+
+        self._ranks.on_root(remove)
 
     def close(self) -> None:
         if self._mesh:
@@ -138,6 +158,8 @@ class Checkpoint:
         header = _header(self._path, self._given, self._ranks, self.problem["meshes"])
         if header is None:
             return None
+        if unknown := header["options"].keys() - BINDING:
+            raise UnknownField(min(unknown))
         if header["controls"] != self.problem["controls"]:
             raise self.refusal("was written for other controls, or other bounds on its scalars")
         try:
@@ -146,6 +168,19 @@ class Checkpoint:
             raise self.refusal("was written for another mesh") from None
         self._check_constraints(header, vectors)
         return Stored(header, vectors, self._merged_options(header))
+
+    @contextlib.contextmanager
+    def naming_faults(self) -> Iterator[None]:
+        """Surround the reading of what the file holds."""
+        try:
+            yield
+        except UnknownField as name:
+            raise ValueError(
+                f"The checkpoint {self._path} has the field {str(name)!r}, which this release does "
+                "not know, so a later one wrote it. It is left as it is: upgrade firedrake_htr."
+            ) from None
+        except (KeyError, TypeError, AttributeError) as error:
+            raise self.refusal(f"is damaged, or not HomotopyTR's ({error!r})") from error
 
     def check_functional(self, header: Any, j: float, changes: int) -> None:
         """Refuse another sign or scale of the functional, or another value at the same start."""
@@ -204,6 +239,8 @@ def _header(path: str, given: Options, ranks: Ranks, meshes: dict[str, Any] | No
     header = ranks.comm.bcast(ranks.on_root(lambda: _read(path, given.resume)))
     if header is None:
         return None
+    if missing := ENTRIES - header.keys():
+        raise _refusal(path, f"is damaged, or not HomotopyTR's (it lacks {min(missing)!r})")
     then = header["meshes"]
     if not (then and meshes):
         if then or meshes:

@@ -21,15 +21,16 @@ NEARLY = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """The design w that the unknowns x give, and its slope as all of x rises.
+    """The design w that the unknowns x give.
 
-    `pull` is the chain rule, from rows that are derivatives in w to such in x.
+    `pull` is the chain rule, from rows that are derivatives in w to such in x. `pull_weights`
+    takes a diagonal metric in w to one in x, in which no step is shorter than its image is.
     """
 
     x: Array
     w: Array
-    slope: Array
     pull: Callable[[Array], Array]
+    pull_weights: Callable[[Array], Array]
 
 
 class Filter:
@@ -62,14 +63,16 @@ class Filter:
         if self._rules:
             filling, pull_rules = self._rules(filling)
 
-        def pull(rows: Array) -> Array:
+        def pull(rows: Array, power: int = 1) -> Array:
             if not len(rows):
                 return rows
-            rows = slope * (pull_rules(span * rows) if pull_rules else span * rows)
+            rows = slope**power * (pull_rules(span * rows) if pull_rules else span * rows)
             rows = self._mass * self._blurred(rows / self._mass) if self._system else rows
             return np.divide(rows, span, out=np.zeros_like(rows), where=span > 0)
 
-        return Filtered(x, feasible.moved(feasible.lower, span * filling), span * slope, pull)
+        # The blur and the rules take means, so only the projection can lengthen a step.
+        w = feasible.moved(feasible.lower, span * filling)
+        return Filtered(x, w, pull, lambda weights: pull(span * weights[None], power=2)[0])
 
     def tangent(self, at: Filtered) -> FeasibleSet:
         """The feasible x, with the linear constraints on w taken to first order."""

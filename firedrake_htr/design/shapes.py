@@ -114,7 +114,8 @@ class Shapes:
         return self.feasible.moved(self.feasible.lower, self.span * cut.fractions)
 
     def boundary(self, cut: Cut) -> Boundary:
-        return Boundary(Facets.of(cut), self.cells, self.fixed, self.domain, self.roofs)
+        fixed = np.where(self.feasible.lower > 0.5, 1.0, -1.0) * self.fixed
+        return Boundary(Facets.of(cut), self.cells, fixed, self.domain, self.roofs)
 
     def slack(self, cut: Cut) -> Array:
         return self.field.ranks.add(self.rows @ cut.fractions) - self.rhs

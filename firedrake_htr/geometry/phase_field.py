@@ -28,6 +28,8 @@ from ..algebra.parallel import Array, Mask, Ranks
 
 #: The energy of a unit of flat interface, ∫₀¹ √(2s(1 − s)) ds: E_ε tends to C0 × perimeter.
 C0 = math.pi / (4 * math.sqrt(2))
+#: The factor between typical cells that a uniform mesh stays within, walls and all.
+GRADED = 1.15
 
 
 class PhaseField:
@@ -68,6 +70,12 @@ class PhaseField:
         if tuple(prices) != (1.0,):
             self.mass, self.sizes = (np.repeat(x, self.count) for x in (self.mass, self.sizes))
             self.K, self.M = (_stacked(matrix, prices) for matrix in (self.K, self.M))
+
+    def measure_cells_at(self, nodes: Mask) -> None:
+        """Take `h` from these nodes alone, if a graded mesh has other cells there."""
+        if count := self.ranks.count(nodes):
+            h = math.exp(self.ranks.sum(np.log(self.sizes[nodes])) / count)
+            self.h = h if abs(math.log(h / self.h)) > math.log(GRADED) else self.h
 
     def each(self, change: Callable[[Array], Array], w: Array) -> Array:
         """Apply a map of one field's values to all fields."""

@@ -5,6 +5,7 @@ The width is found on the `side` +1 of the boundary, in the material, and the ga
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -42,21 +43,34 @@ class Size:
 class Boundary:
     """A shape's boundary, and what a disc that is tangent to it can run into.
 
+    `fixed` is 1 at the nodes that are fixed solid, −1 at those that are fixed void, and else 0.
     `own` has this rank's facets, without those that are *held* along a fixed region.
+
+    At a fixed region the boundary has true corners, which no disc reaches. So there a size is
+    missed only in a *pinch*: where another facet, or a wall, faces one from too near.
     """
 
     def __init__(
-        self, facets: Facets, cells: Cells, fixed: Mask, domain: Domain, roofs: Roofs | None = None
+        self,
+        facets: Facets,
+        cells: Cells,
+        fixed: Array,
+        domain: Domain,
+        roofs: Roofs | None = None,
+        h: float | None = None,
     ) -> None:
-        self._cells, self._fixed, self._roofs = cells, fixed, roofs
+        """`h` is the size of the cells, if the part of the mesh that matters has one of its own."""
+        self._cells, self._fixed, self._roofs, self._all = cells, fixed, roofs, facets
         self._known: dict[int, Facets] = {}
+        self._across: dict[int, Search] = {}
         # A wall does not move, and its nodes need not be among those of these cells.
         self._walls = replace(domain.walls, numbers=0 * domain.walls.numbers)
-        held = self._among(facets, fixed)
+        held = self._among(facets, fixed != 0)
         self.domain, self.own = domain, facets[~held]
         self._free = self.own.of_all(cells.ranks)
         self._held = facets[held].of_all(cells.ranks)
-        self._h = cells.field.h
+        self._h = h or cells.field.h
+        self._near_fixed = cells.field.widened(fixed != 0, 1)
 
     def obstacles(self, side: int, radius: float) -> tuple[Search, Search]:
         """Searches on all facets, with normals that point to this side, and on the walls."""
@@ -64,6 +78,21 @@ class Boundary:
 
     def size(self, side: int, kind: int) -> Size:
         """That of one binary field. It is infinite if the boundary sets no limit."""
+        return min(self._of_discs(side, kind), self._of_pinches(side, kind), key=_diameter)
+
+    def _of_pinches(self, side: int, kind: int) -> Size:
+        ranks, own, low, high = self.domain.ranks, self._beside_fixed(side), 0.0, self._h
+        own = own[own.kinds == kind]
+        while not ranks.count(self._pinched(own, side, high) > 0):
+            low, high = high, 2 * high
+            if low > self.domain.diameter or not ranks.add(len(own)):
+                return Size(math.inf, [])
+        for _ in range(BISECTIONS):
+            pinched = ranks.count(self._pinched(own, side, middle := (low + high) / 2) > 0)
+            low, high = (low, middle) if pinched else (middle, high)
+        return self._found(low, own, self._pinched(own, side, high))
+
+    def _of_discs(self, side: int, kind: int) -> Size:
         ranks, low, high = self.domain.ranks, 0.0, self._h
         while True:
             own, seeds, searches = self._sampled(side, kind, high)
@@ -80,15 +109,20 @@ class Boundary:
                 high, misses = middle, found
             else:
                 low = middle
+        return self._found(low, own, misses)
+
+    def _found(self, radius: float, own: Facets, misses: Array) -> Size:
         worst: Any = max(zip(misses, own.centres.tolist(), strict=True), default=(0.0, []))
-        return Size(max(2 * low - TOUCH * self._h, 0), max(ranks.comm.allgather(worst))[1])
+        place = max(self.domain.ranks.comm.allgather(worst))[1]
+        return Size(max(2 * radius - TOUCH * self._h, 0), place)
 
     def has_size(self, side: int, diameter: float) -> bool:
         """Whether `size` would find at least this diameter, in every field."""
         radius = (diameter + TOUCH * self._h) / 2
         samples = (self._sampled(side, kind, radius) for kind in range(self._cells.field.count))
         misses = (self._misses(own, seeds, radius, searches) for own, seeds, searches in samples)
-        return not any(self.domain.ranks.count(each > 0) for each in misses)
+        pinched = self._pinched(self._beside_fixed(side), side, radius)
+        return not any(self.domain.ranks.count(e > 0) for e in itertools.chain([pinched], misses))
 
     def misses(self, side: int, radius: float) -> tuple[Facets, Array]:
         """This rank's facets, and by how much the discs of this radius fall short of each."""
@@ -99,16 +133,46 @@ class Boundary:
             misses[own.kinds == kind] = self._misses(part, seeds, radius, searches)
         return own, misses
 
-    def bound(self, side: int) -> Mask:
-        """Those of its `own` facets at which the size on this side holds."""
-        return ~self._roofs(self.own) if self._roofs and side < 0 else np.ones(len(self.own), bool)
+    def bound(self, side: int, facets: Facets) -> Mask:
+        """Those of some facets at which the size on this side holds."""
+        return ~self._roofs(facets) if self._roofs and side < 0 else np.ones(len(facets), bool)
+
+    def webs(self, side: int, radius: float) -> tuple[Facets, Search]:
+        """This rank's held facets whose free side is this one, and a search on what is rigid."""
+        facets = self._all[self._among(self._all, side * self._fixed < 0)]
+        facets = facets[~self._among(facets, side * self._fixed > 0)]
+        rigid = Facets.joined([facets.of_all(self.domain.ranks).turned(side), self._walls])
+        return facets[self.bound(side, facets)], Search(rigid, self.domain, 2 * (radius + self._h))
 
     def _counted(self, side: int) -> Facets:
         """Those of them in no corner with a fixed region, with normals that point to this side."""
         if side not in self._known:
-            own = self.own[self.bound(side)].turned(side)
-            self._known[side] = own[~self._among(own, self._cells.field.widened(self._fixed, 1))]
+            own = self.own[self.bound(side, self.own)].turned(side)
+            self._known[side] = own[~self._among(own, self._near_fixed)]
         return self._known[side]
+
+    def _of_free_material(self, side: int) -> Facets:
+        """This rank's facets, but for the outline of a fixed region on this side, turned to it."""
+        return self._all[~self._among(self._all, side * self._fixed > 0)].turned(side)
+
+    def _beside_fixed(self, side: int) -> Facets:
+        """Those that only a pinch counts at."""
+        facets = self._of_free_material(side)
+        return facets[self._among(facets, self._near_fixed) & self.bound(side, facets.turned(side))]
+
+    def _pinched(self, own: Facets, side: int, radius: float) -> Array:
+        """How deep a facet or a wall that faces each of these enters its tangent disc."""
+        if not self.domain.ranks.add(len(own)):
+            return np.zeros(0)
+        if side not in self._across:
+            others = self._of_free_material(side).of_all(self.domain.ranks)
+            facets = Facets.joined([others, self._walls])
+            self._across[side] = Search(facets, self.domain, self.domain.diameter)
+        across, touch = self._across[side], TOUCH * self._h
+        measure = np.array([radius, touch, math.cos(FACING), 1e6])
+        k = across.chosen("find_walls", own.kinds, own.centres, own.normals, measure)
+        distance = across.nearest_on(own.centres + radius * own.normals, k).distance
+        return np.maximum(radius - touch - distance, 0)
 
     def _sampled(
         self, side: int, kind: int, radius: float
@@ -177,6 +241,10 @@ class Boundary:
             if not len(open_):
                 break
         return centres, ~np.isin(np.arange(len(own)), open_)
+
+
+def _diameter(size: Size) -> float:
+    return size.diameter
 
 
 def _faces(facets: Facets, wall: Nearest, radius: float) -> Mask:

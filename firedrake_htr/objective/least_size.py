@@ -5,8 +5,9 @@ other part of the boundary enters the disc. The term is the integral, along the 
 square of the depth by which one does. It sees thin members and tight bends alike.
 
 A wall counts only where it faces the boundary, since the corners that the two make are exempt. That
-fades smoothly with the angle. The boundary along a fixed region has no discs, but is in the way of
-the others like any other: a corner there is a real one, and is rounded if it can be.
+fades smoothly with the angle. The boundary along a fixed region is in the way of the others like
+any other: a corner there is a real one, and is rounded if it can be. Its own discs feel only the
+walls and the fixed regions that face it, across a web that can neither grow nor stay.
 """
 
 from __future__ import annotations
@@ -50,9 +51,12 @@ class LeastSize(Squares):
         slack, normals = SLACK * field.h, SmoothNormals(cut)
         smooth = normals.of(boundary.own)
         for side, diameter in self.diameters.items():
-            discs = _Discs(smooth[boundary.bound(side)].turned(side), (diameter + slack) / 2, slack)
+            radius = (diameter + slack) / 2
+            discs = _Discs(smooth[boundary.bound(side, boundary.own)].turned(side), radius, slack)
             facets, walls = boundary.obstacles(side, diameter)
             found += [discs.entered(facets), discs.walled(walls)]
+            webs, rigid = boundary.webs(side, radius)
+            found.append(_Discs(normals.of(webs).turned(side), radius, slack).walled(rigid))
         return Residuals.joined(found, normals)
 
 

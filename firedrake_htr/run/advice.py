@@ -11,13 +11,10 @@ from ..geometry.phase_field import C0
 from ..geometry.pieces import specks
 from ..objective.terms import Perimeter
 from .material_law import Saturation
-from .misfit import EXPLAINED, best_blank, imbalance
 from .sequence import Sequence
 
 #: The share of grey nodes at the first sharp level that no interface accounts for.
 MIXTURE = 0.4
-#: The default γ is too large for a misfit once the next value on a path would be nearer the mark.
-TOO_LARGE = 10**0.25
 
 
 @dataclass(frozen=True)
@@ -29,7 +26,6 @@ class Findings:
     #: j of the empty and of the full design, if they are feasible.
     blank: dict[str, float]
     saturations: list[Saturation]
-    gamma_is_default: bool
     #: How often a callback has changed j.
     changes: int
 
@@ -45,8 +41,6 @@ def advice(stages: Sequence, findings: Findings) -> Iterator[str]:
         yield f"It is for j as the callback left it, after {findings.changes} change(s)"
     if stages.options.finish == "shape" and not stages.shape:
         yield "No shape near it was feasible and could be solved, so it is left as nodes"
-    if findings.gamma_is_default and _gamma_is_too_large(stages):
-        yield "If j is a misfit, the default gamma is too large for it: set path=True to choose one"
 
 
 def blank_is_better(stages: Sequence, name: str, j: float) -> bool:
@@ -124,10 +118,3 @@ def _is_penalised(stages: Sequence) -> bool:
     slopes = np.abs(point.dj) / stages.field.mass
     void = (point.w == feasible.lower) & (feasible.lower < feasible.upper)
     return ranks.count(void & (slopes <= 1e-12 * ranks.max(slopes))) > 0.1 * ranks.count(void)
-
-
-def _gamma_is_too_large(stages: Sequence) -> bool:
-    j, blank = stages.unrounded.j, best_blank(stages)
-    if not (stages.shape and blank) or j > EXPLAINED * blank[1]:
-        return False
-    return imbalance(stages.shape.price * stages.cut().perimeter, j, blank[1]) >= TOO_LARGE

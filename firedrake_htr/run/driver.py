@@ -75,7 +75,7 @@ class Run:
             problem.warn_if_changed()
         if stages.finished and self.saturations is None:
             self.saturations = saturations(stages)
-        findings = findings_of(stages, self.setup.given, self.saturations or [], self.changes.count)
+        findings = findings_of(stages, self.saturations or [], self.changes.count)
         if not (design := answer.finished(stages)):
             why = f"at the design itself, {problem.j.failure}"
             return self._result(answer.as_it_stands(stages), Status.SOLVE_FAILED, why)

@@ -46,7 +46,7 @@ def resumed(setup: Setup, checkpoint: Checkpoint | None) -> Resumed | None:
     """
     if checkpoint is None:
         return None
-    with setup.team.together():
+    with setup.team.together(), checkpoint.naming_faults():
         if not (stored := checkpoint.load()):
             return None
         saved = decode(Saved, stored.header["run"], stored.vectors, setup.shapes.field)

@@ -209,6 +209,8 @@ class Sequence:
         self.blank.alternatives(shape.state.point.w)
         self.merit.j.check_again()
         self.rounded, record = rounding.finish(shape)
+        # If the stage goes on, that is for another j or another γ, which may favour other moves.
+        shape.state.kept_moves, shape.state.refused_moves, shape.state.refused_nodes = 0, 0, None
         return record
 
 

@@ -66,6 +66,8 @@ class Setup:
         self.constants = checked.j.parameters.scalars()
         control_map = _control_map(checked, given, h, resources)
         feasible, field = control_map.feasible, control_map.feasible.field
+        if h is None:
+            field.measure_cells_at(feasible.lower < feasible.upper)
         self.merit = Merit(checked.j, checked.nonlinear, control_map)
         self.shapes = Shapes(feasible, resources.enter_context(closing(Cells(field))))
         self.options = given.resolved(field.volume, field.dim, field.h / 4)

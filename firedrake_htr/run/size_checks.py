@@ -15,7 +15,7 @@ RESOLVED = 1.5
 
 
 def refuse_impossible_sizes(options: Options, shapes: Shapes, finest: float) -> None:
-    """`finest` is the size of the cells of the last mesh."""
+    """`finest` is the size of the free cells of the last mesh."""
     for side, size in options.sizes.items():
         asked, what = f"{SIZES[side]} = {size:.4g}", "material" if side > 0 else "void"
         if size < RESOLVED * finest:

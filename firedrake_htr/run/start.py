@@ -27,6 +27,9 @@ def open_run(setup: Setup, recorder: Recorder) -> Run:
         f"HomotopyTR on {setup.shapes.field.nodes} nodes, with the {setup.given.model} model."
     )
     if not found:
+        with setup.team.together():
+            if recorder.checkpoint and setup.team.members.root:
+                recorder.checkpoint.remove_leftovers()
         return _new_run(setup, recorder)
     saved = found.saved
     setup.add_costs(saved.counts, saved.times)

@@ -9,11 +9,12 @@ import numpy as np
 from ..algebra.parallel import Array
 from ..design.feasible import FeasibleSet
 from ..objective.point import Point
-from ..options import SIZES, Options
+from ..options import SIZES
 from ..records import Status
 from ..rules.rule import in_words
 from ..rules.term import RuleTerm
 from ..stages.shape import process_rules
+from ..stages.shape.false_joints import mean_width
 from .advice import Findings, advice, blank_is_better, saturation_note
 from .material_law import Saturation
 from .sequence import Sequence
@@ -22,11 +23,11 @@ from .sequence import Sequence
 CRISP = 0.01
 #: The share by which a least size may be missed.
 MISSED = 0.05
+#: The least mean width of a shape, in cells. Thinner trusses are chains of beads.
+THINNEST = 0.6
 
 
-def findings_of(
-    stages: Sequence, given: Options, saturations: list[Saturation], changes: int
-) -> Findings:
+def findings_of(stages: Sequence, saturations: list[Saturation], changes: int) -> Findings:
     """Make the last solves that a verdict needs."""
     with_a_shape = stages.finished and stages.shape
     blank = stages.blank.alternatives(stages.unrounded.w) if with_a_shape else {}
@@ -36,7 +37,6 @@ def findings_of(
         stuck=stages.finished and _is_stuck(stages),
         blank={name: j for name, j in blank.items() if allow(feasible.filling(designs[name]))},
         saturations=saturations,
-        gamma_is_default=given.gamma is None and not given.path,
         changes=changes,
     )
 
@@ -57,7 +57,7 @@ def verdict(stages: Sequence, answer: Point, findings: Findings) -> tuple[Status
         return Status.SOLVE_FAILED, why
     if why := _unmet_constraints(stages, answer) or _missed_sizes(stages) or _broken_rules(stages):
         return Status.INFEASIBLE, why
-    if why := _grey(stages, answer) or _false_joint(stages):
+    if why := _grey(stages, answer) or _false_joint(stages) or _unresolved(stages):
         return Status.GREY, why
     if why := _trivial(stages, findings):
         return Status.TRIVIAL, why
@@ -156,7 +156,8 @@ def _missed_sizes(stages: Sequence) -> str:
             )
     if not misses:
         return ""
-    return f"{'; '.join(misses)}. Refine the mesh, lower the size, or loosen the constraints."
+    remedy = "Refine the mesh, lower the size, loosen the constraints, or move a fixed region there"
+    return f"{'; '.join(misses)}. {remedy}."
 
 
 def _broken_rules(stages: Sequence) -> str:
@@ -189,6 +190,17 @@ def _false_joint(stages: Sequence) -> str:
         f"j relies on a gap or a neck at {in_words(place)} that is too fine for the mesh, so the "
         "built part would not work. Set min_width and min_gap to three cells or more, or refine "
         "the mesh."
+    )
+
+
+def _unresolved(stages: Sequence) -> str:
+    if not stages.shape or stages.shapes.uniform(stages.unrounded.w):
+        return ""
+    if (width := mean_width(stages.shapes, stages.cut())) >= THINNEST:
+        return ""
+    return (
+        f"the shape's members are on average {width:.2g} cells wide, so j sees only grey of them, "
+        "and the built part may fall apart. Refine the mesh, or allow more material."
     )
 
 

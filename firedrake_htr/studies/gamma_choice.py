@@ -22,12 +22,13 @@ BETTER = 0.01
 
 @dataclass(frozen=True)
 class PathPoint:
-    """The shape that one γ gave. A `blank` one is empty or full."""
+    """The shape that one γ gave. A `blank` one is empty or full, and a `sound` one has no fault."""
 
     gamma: float
     j: float
     perimeter: float
     blank: bool = False
+    sound: bool = True
 
     @property
     def cost(self) -> float:
@@ -35,6 +36,10 @@ class PathPoint:
 
     def objective(self, gamma: float) -> float:
         return self.j + gamma * C0 * self.perimeter
+
+    def rank(self, gamma: float) -> tuple[bool, float]:
+        """The lower the better. A shape that breaks a limit or a size owes its j to that."""
+        return not self.sound, self.objective(gamma)
 
     def imbalance(self, blank_j: float) -> float:
         return imbalance(self.cost, self.j, blank_j)
@@ -57,10 +62,13 @@ class GammaSearch:
     """Plans the next run from the results so far, with no solve of its own.
 
     `given` are the user's values, and `blank_j` the lesser j of the empty and the full design.
+    The search goes no further down from a γ that is below `least`.
     """
 
-    def __init__(self, given: list[float] | None, noise: float | None, blank_j: float) -> None:
-        self._given, self._noise, self._blank_j = given, noise, blank_j
+    def __init__(
+        self, given: list[float] | None, noise: float | None, blank_j: float, least: float = 0.0
+    ) -> None:
+        self._given, self._noise, self._blank_j, self._least = given, noise, blank_j, least
         #: The best shape for each γ, in the order of their first runs.
         self.points: dict[float, PathPoint] = {}
         self._runs: list[NextRun] = []
@@ -69,7 +77,7 @@ class GammaSearch:
     def note(self, point: PathPoint) -> bool:
         """Keep a run's shape, and say so, unless its γ has a better one."""
         old = self.points.get(point.gamma)
-        if better := not old or point.objective(point.gamma) < old.objective(point.gamma):
+        if better := not old or point.rank(point.gamma) < old.rank(point.gamma):
             self.points[point.gamma] = point
         return better
 
@@ -80,11 +88,16 @@ class GammaSearch:
 
     def choice(self) -> tuple[float, str]:
         """A value of γ, and the reason in words."""
+        sound = [p for p in self.points.values() if p.sound] or list(self.points.values())
+        smallest = min(sound, key=lambda point: point.gamma)
         if not self._is_misfit():
-            first = next((p for p in self.points.values() if not p.blank), self._falling()[-1])
-            return first.gamma, "the first, since j is no misfit: choose your own from result.path"
-        if not (enough := self._small_enough()):
-            return min(self.points), "the smallest, and a smaller one may be better still"
+            first = next((point for point in sound if not point.blank), smallest)
+            return (
+                first.gamma,
+                "the first that is sound, since j is no misfit: choose your own from result.path",
+            )
+        if not (enough := [point for point in self._small_enough() if point in sound]):
+            return smallest.gamma, "the smallest, and a smaller one may be better still"
         if self._fits(enough[0]):
             return enough[0].gamma, "the largest whose j is within the noise"
         why = f"the largest whose boundary costs under {BALANCE} sqrt(j x what it explains)"
@@ -115,7 +128,7 @@ class GammaSearch:
         if len(self._exchanged) >= 2 * len(self.points):
             return None
         for point in self._falling()[::-1]:
-            best = min(self.points.values(), key=lambda other: other.objective(point.gamma))
+            best = min(self.points.values(), key=lambda other: other.rank(point.gamma))
             gain = point.objective(point.gamma) - best.objective(point.gamma)
             if (
                 gain > BETTER * point.cost
@@ -150,6 +163,8 @@ class GammaSearch:
         if not self._is_misfit():
             return upwards if len(points) < SWEEP and not top.blank else None
         if not enough:
+            if bottom.gamma < self._least:
+                return None
             far = bottom.imbalance(self._blank_j) > STRIDE**3
             return NextRun(bottom.gamma / STRIDE ** (1 + far), bottom.gamma)
         if len(enough) == len(points) and not top.blank:

@@ -12,6 +12,7 @@ from ..records import Status
 from ..result import Result
 from ..run.changes import Changes
 from ..run.driver import Callback, Run
+from ..run.misfit import is_fitted
 from ..run.resume import resumed
 from ..run.saved import Saved
 from ..run.sequence import Sequence
@@ -19,10 +20,15 @@ from .gamma_choice import GammaSearch, NextRun, PathPoint
 
 #: A run that ends so is a point of the path. Any other ending ends the path too.
 FINISHED = (Status.CONVERGED, Status.TRIVIAL, Status.GREY, Status.INFEASIBLE)
+#: Unasked, a path ends once γ has fallen by this factor. An exact fit would lead on for ever.
+DEEPEST = 99
 
 
 class GammaPath:
-    """It begins with a run that has been set up for the first γ."""
+    """It begins with a run that has been set up for the first γ.
+
+    That is the only one, unless the user asked for a path, or left γ open for a misfit.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -35,6 +41,8 @@ class GammaPath:
         for number in itertools.count(1):
             run = self._run
             last = run.solve(callback)
+            if number == 1 and not _goes_on(run, last):
+                return last
             if last.status not in FINISHED or not (plan := self._noted(last).next()):
                 break
             if run.stopped:
@@ -53,10 +61,13 @@ class GammaPath:
         stages, options = self._run.stages, self._run.stages.options
         if self._search is None:
             given = options.path if isinstance(options.path, list) else None
-            self._search = GammaSearch(given, options.noise, stages.blank.least_j())
+            least = 0.0 if options.path else options.gamma / DEEPEST
+            self._search = GammaSearch(given, options.noise, stages.blank.least_j(), least)
         point = stages.unrounded
         blank = bool(stages.shapes.uniform(point.w))
-        if self._search.note(PathPoint(options.gamma, point.j, stages.cut().perimeter, blank)):
+        sound = result.status in (Status.CONVERGED, Status.TRIVIAL)
+        found = PathPoint(options.gamma, point.j, stages.cut().perimeter, blank, sound)
+        if self._search.note(found):
             self._found[options.gamma] = result, self._run.saved()
         return self._search
 
@@ -77,6 +88,11 @@ class GammaPath:
             path=[self._found[each][0] for each in sorted(self._found, reverse=True)],
             **{name: getattr(last, name) for name in ("counts", "times", "levels", "history")},
         )
+
+
+def _goes_on(run: Run, first: Result) -> bool:
+    given = run.setup.given
+    return bool(given.path) or (given.gamma is None and first.success and is_fitted(run.stages))
 
 
 def _next_run(last: Run, plan: NextRun, origin: Saved, number: int) -> Run:

@@ -24,6 +24,7 @@ from ..records import Status
 from ..result import Result
 from ..run.changes import repeat_changes
 from ..run.driver import Callback, Run
+from ..run.misfit import is_fitted
 from ..run.problem import controls_of
 from ..run.recorder import Recorder
 from ..run.setup import Setup
@@ -98,6 +99,9 @@ class AdaptiveRun:
             status = Status.REFINEMENT_FAILED if result.success else result.status
             message = f"it ended after {now.depth} refinement(s), since {self._failure}"
             result = replace(result, status=status, message=f"{message}. There, {result.message}")
+        if self._given.gamma is None and result.success and is_fitted(now.run.stages):
+            advice = "j is a misfit: let minimize choose gamma on a coarse mesh, and give that here"
+            result = replace(result, message=f"{result.message}. {advice}")
         try:
             result = now.limits.judged(now.verification.of(result))
         except BaseException as error:

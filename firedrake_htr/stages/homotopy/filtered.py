@@ -113,14 +113,11 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
                 self.move_to(new)
 
     def _pulled(self, problem: Subproblem, at: Filtered, radius: float) -> Subproblem:
-        """A convex model in the unknowns.
-
-        The blur only lessens a step, so the model's diagonal part is bounded by that with no blur.
-        """
+        """A model in the unknowns. It is convex since its diagonal part bounds the design's."""
         w, region = self.state.point.w, problem.region
         d, low_rank = at.w - w, problem.low_rank
         gradient = problem.linear + problem.times(d) - problem.well * (problem.M @ d)
-        linear, mass = at.pull(np.array([gradient, at.slope * region.mass]))
+        linear, mass = at.pull(gradient[None])[0], at.pull_weights(region.mass)
         near = self.work.filter.tangent(at).around(at.x)
         near = replace(
             near,

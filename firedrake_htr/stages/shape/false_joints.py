@@ -8,6 +8,8 @@ does not show this. It takes a solve, with those gaps truly open and those necks
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ...algebra.parallel import Mask
@@ -19,7 +21,7 @@ from ...geometry.search import Search
 from ...geometry.sizes import Boundary
 from ...objective.blank import BlankDesigns
 from ...records import Iteration
-from .least_sizes import REPRESENTED
+from .least_sizes import MARGIN, REPRESENTED
 from .stage import ShapeStage
 
 #: j relies on the joints if that solve costs this share of the design's worth, beyond what the
@@ -34,7 +36,7 @@ NEARBY, COVERED = 2.5, 0.3
 
 
 def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | None:
-    """If j relies on any, close the gaps, and from then on keep to sizes that the mesh represents.
+    """If j relies on any, close the gaps, and from then on keep them from coming back.
 
     None means that it does not, or that the run has given up and noted their place.
     """
@@ -61,6 +63,12 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     if cut and (point := merit.point(shapes.design(cut))) and point.merit < exposed:
         stage.take(cut, point)
         stage.hold(contacts)
+    coarsest = field.ranks.max(field.sizes[necks | gaps])
+    state.joint_cells = max(state.joint_cells, 2.0 ** round(math.log2(coarsest / field.h)))
+    # Members that the material cannot widen would fall into beads. They are kept whole instead.
+    state.slender = mean_width(shapes, stage.cut) < REPRESENTED + MARGIN
+    if state.slender:
+        stage.hold(stage.cut.phi > 0)
     state.mendings += 1
     stage.begin_least_sizes()
     stage.wake()
@@ -73,10 +81,16 @@ def narrows(shapes: Shapes, cut: Cut, side: int) -> Mask:
     What lies on its two sides must not meet nearby, so the tip of a wedge is none.
     """
     cells, field = shapes.cells, shapes.field
-    boundary = Boundary(Facets.of(cut), cells, np.zeros_like(shapes.fixed), shapes.domain)
-    facets, misses = boundary.misses(side, REPRESENTED * field.h / 2)
-    numbers = facets.numbers[misses > 0].ravel()
-    thin = cells.add_anywhere(numbers, np.ones(len(numbers))) > 0
+    facets, thin = Facets.of(cut), np.zeros_like(shapes.fixed)
+    # On a graded mesh each part of the boundary is judged by its own cells, to a factor of two.
+    octaves = np.rint(np.log2(field.sizes / field.h))
+    met = np.unique(octaves[cut.integrals() > 0]).tolist()
+    for octave in sorted(set(field.ranks.comm.allreduce(met))):
+        h = field.h * 2**octave
+        boundary = Boundary(facets, cells, 0 * cut.phi, shapes.domain, h=h)
+        own, misses = boundary.misses(side, REPRESENTED * h / 2)
+        numbers = own.numbers[misses > 0].ravel()
+        thin |= (cells.add_anywhere(numbers, np.ones(len(numbers))) > 0) & (octaves == octave)
     thin &= (side * cut.phi > 0) & ~shapes.fixed & _unclaimed(shapes, cut)
     sides = np.where(field.widened(thin, 2), -side * cut.phi, -np.abs(cut.phi))
     part, count = piece_numbers(cells, np.where(field.widened(thin, 1), 1.0, -1.0))
@@ -89,19 +103,29 @@ def false_contacts(shapes: Shapes, cut: Cut) -> Mask:
 
     A clamp or a load there acts on the rim, and would not on the part.
     """
-    walls, cells, h = shapes.domain.walls, shapes.cells, shapes.field.h
+    walls, cells = shapes.domain.walls, shapes.cells
     own = np.isin(walls.numbers, cells.owned_numbers)
-    values = np.zeros((2, *walls.numbers.shape))
+    values = np.zeros((3, *walls.numbers.shape))
     places = np.searchsorted(cells.owned_numbers, walls.numbers[own])
-    values[:, own] = cut.phi[places], cut.fractions[places]
-    phi, fractions = cells.ranks.add(values)
+    values[:, own] = cut.phi[places], cut.fractions[places], shapes.field.sizes[places]
+    phi, fractions, sizes = cells.ranks.add(values)
+    h = sizes.mean(axis=1)
     covered = phi.max(axis=1) > COVERED * h
-    grazed = walls[~covered & (fractions.max(axis=1) > GRAZED)]
-    search = Search(walls[covered], shapes.domain, NEARBY * h)
-    i, k = search.within(grazed.centres, grazed.kinds, NEARBY * h)
+    is_grazed = ~covered & (fractions.max(axis=1) > GRAZED)
+    grazed, reach = walls[is_grazed], NEARBY * h[is_grazed]
+    search = Search(walls[covered], shapes.domain, reach.max(initial=0))
+    i, k = search.within(grazed.centres, grazed.kinds, reach.max(initial=0))
     alike = (grazed.normals[i] * search.facets.normals[k]).sum(axis=1) > 0.7
+    alike &= np.linalg.norm(grazed.centres[i] - search.facets.centres[k], axis=1) <= reach[i]
     numbers = np.delete(grazed.numbers, i[alike], axis=0)
     return np.isin(cells.owned_numbers, numbers) & ~shapes.fixed & _unclaimed(shapes, cut)
+
+
+def mean_width(shapes: Shapes, cut: Cut) -> float:
+    """That of a shape's free members, in cells, if they are strips or plates."""
+    field = shapes.field
+    volume = field.ranks.dot(field.mass * ~shapes.fixed, cut.fractions)
+    return 2 * volume / (field.ranks.dot(cut.integrals() * ~shapes.fixed, field.sizes) or 1e-300)
 
 
 def _unclaimed(shapes: Shapes, cut: Cut) -> Mask:

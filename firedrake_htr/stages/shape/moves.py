@@ -1,12 +1,11 @@
 """The way out of a local minimum: change the topology, let the boundary settle, keep it if better.
 
 `candidates.py` proposes the moves. A move with all its steps is one iteration, so the run never
-holds a worse shape than it had. The search keeps no state: the log tells which moves were tried.
+holds a worse shape than it had.
 """
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -42,11 +41,14 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
         better = trial is not None and trial.objective < goal and not trial.broken_rules()
     finally:
         control_map.scalars = control_map.scalars if better else scalars
+    if not better:
+        stage.state.refused_moves += 1
+        stage.state.refused_nodes = np.maximum(_refused(stage), _changed(stage, cut))
     if not trial:
         return stage.record("move", old, "failed")
     if better:
         stage.state, stage.work.lbfgs.pairs = trial.state, trial.work.lbfgs.pairs
-        stage.state.at_rest = False
+        stage.state.at_rest, stage.state.kept_moves = False, stage.state.kept_moves + 1
         if too_thin:  # The sizes' weight is by now so high that the new layout could not settle.
             stage.begin_least_sizes()
             stage.state.thinned = True
@@ -57,14 +59,13 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
 
 def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     work, shapes, point = stage.work, stage.shapes, stage.state.point
-    tried = [it.accepted for it in work.log.open_level() if it.stage == "move"]
     # A merit whose weights adapt cannot compare two layouts.
     if (
         point.limits
         or work.log.blocked
         or (stage.state.thinned and not too_thin)
-        or tried.count(False) >= FAILURES
-        or sum(tried) >= SUCCESSES
+        or stage.state.refused_moves >= FAILURES
+        or stage.state.kept_moves >= SUCCESSES
     ):
         return None
     hessian, ranks = work.lbfgs.hessian(point), shapes.field.ranks
@@ -75,15 +76,28 @@ def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     force = shapes.span * point.dj - stage.state.multipliers @ shapes.rows
     if work.rules:  # Less what the rules themselves hold against it.
         force = work.rules.imposed(stage.cut.fractions)[1](force[None])[0]
-    refused = len(list(itertools.takewhile(lambda kept: not kept, reversed(tried))))
     penalties = {}
     for side, size in stage.sizes.items() if too_thin else ():
         term = least_sizes.size_term(shapes, {side: size}, stage.state.weight)
         penalties[side] = term.at_nodes(stage.cut)
     candidates = Candidates(shapes, work.rules, stage.cut, force, stage.price, rise, penalties)
-    found = next(itertools.islice(candidates, refused, None), None)
+    found = next((cut for cut in candidates if not _was_refused(stage, cut)), None)
     phi = work.agree(found and found.phi)
     return None if phi is None else shapes.cut(phi)
+
+
+def _changed(stage: ShapeStage, cut: Cut) -> Array:
+    return 1.0 * ((cut.phi > 0) != (stage.cut.phi > 0))
+
+
+def _refused(stage: ShapeStage) -> Array:
+    return 0 * stage.cut.phi if stage.state.refused_nodes is None else stage.state.refused_nodes
+
+
+def _was_refused(stage: ShapeStage, cut: Cut) -> bool:
+    """Whether it is much the same as a move that has failed, if for a slightly different shape."""
+    changed, refused, ranks = _changed(stage, cut), _refused(stage), stage.field.ranks
+    return 2 * ranks.dot(changed, refused) >= max(ranks.sum(changed), 1)
 
 
 def _settled(stage: ShapeStage, cut: Cut, goal: float) -> ShapeStage | None:

@@ -45,6 +45,10 @@ class ShapeState:
     #: With a least size, the weight of its term, and how often that has been raised.
     weight: float = 0.0
     rises: int = 0
+    #: How many moves were kept and refused, and 1 at the nodes that the refused ones had changed.
+    kept_moves: int = 0
+    refused_moves: int = 0
+    refused_nodes: Nodal | None = None
     #: Whether a move has removed a part that was too thin. No other may then bring it back.
     thinned: bool = False
     #: The weight and the rises for the rules of a process.
@@ -55,6 +59,10 @@ class ShapeState:
     #: How often false joints have been mended, and the place of one that is left.
     mendings: int = 0
     false_joint: list[float] = field(default_factory=list)
+    #: Whether its material cannot give all members the width that the mesh represents.
+    slender: bool = False
+    #: The size of the cells at those joints, over the mesh's typical one.
+    joint_cells: float = 1.0
     #: It is 1 at the nodes that stay in the shape, as a contact or a printed foot needs.
     held: Nodal | None = None
 
@@ -86,8 +94,9 @@ class ShapeStage(Stage):
         a string of beads, with sharp notches between them that no disc is tangent to.
         """
         asked, own = self.work.options.sizes, least_sizes.REPRESENTED * self.field.h
-        if self.state.mendings:
-            return {side: max(asked.get(side, own), own) for side in SIZES}
+        if self.state.mendings and not self.state.slender:
+            least = self.state.joint_cells * own
+            return {side: max(asked.get(side, 0), least) for side in SIZES}
         if asked:
             return {side: asked.get(side, own) for side in SIZES}
         return {1: process_rules.SUPPORT * self.field.h} if self.work.options.overhang else {}
