@@ -14,17 +14,19 @@ EXPLAINED = 0.2
 #: γ is small enough once the boundary costs this share of √(j × what the shape takes off j).
 BALANCE = 0.12
 #: Least squares are flat where they fit. Towards the blank design, a misfit's slope is under this
-#: share of what the shape gains. The benchmarks' misfits have up to 0.04, and design problems 1.
+#: share of what the shape gains. Misfits were found to have 0.07 at most, and structures 0.6.
 FLAT = 0.1
 
 
 def is_fitted(stages: Sequence) -> bool:
     """Whether j is a misfit that the finished shape explains, and γ alone regularises it."""
-    if stages.options.sizes or not (blank := best_blank(stages)):
+    if stages.options.sizes or not best_blank(stages):
         return False
-    (name, blank_j), point = blank, stages.unrounded
-    slope = stages.field.ranks.dot(point.dj, point.w - stages.blank.designs[name])
-    return abs(slope) < FLAT * (blank_j - point.j)
+    # Under a budget the empty design is the only feasible one, and any structure dwarfs its j.
+    blank, point = stages.blank, stages.unrounded
+    name = min(blank.designs, key=blank.j)
+    slope = stages.field.ranks.dot(point.dj, point.w - blank.designs[name])
+    return abs(slope) < FLAT * (blank.j(name) - point.j)
 
 
 def best_blank(stages: Sequence) -> tuple[str, float] | None:

@@ -94,7 +94,7 @@ class GammaSearch:
             first = next((point for point in sound if not point.blank), smallest)
             return (
                 first.gamma,
-                "the first that is sound, since j is no misfit: choose your own from result.path",
+                "the first, since j is no misfit: choose your own from result.path",
             )
         if not (enough := [point for point in self._small_enough() if point in sound]):
             return smallest.gamma, "the smallest, and a smaller one may be better still"

@@ -100,7 +100,7 @@ def _refuse_shared_values(graph: Graph) -> None:
                 raise ValueError(
                     f"The Function {variable.output.name()} shares its values with "
                     f"{owners[place].name()}, which depends on the design, and the tape does not "
-                    "know that. In place of writing to u.sub(i), interpolate as_vector([...]) into u."
+                    "know that. Do not write to u.sub(i): interpolate as_vector([...]) into u."
                 )
 
 

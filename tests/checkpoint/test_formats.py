@@ -1,7 +1,9 @@
 """The checkpoints that each release wrote."""
 
+import json
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 from cases import DATA, conduction
@@ -11,15 +13,30 @@ from stored_runs import RUNS, heat_sink, on_a_curved_mesh
 from firedrake_htr import C0, ConvergenceWarning
 from firedrake_htr.checkpoint.nodal_file import read_header
 
-#: The objective with which the release of version 2 itself finishes each of those runs.
+#: For each version, the objective with which its own release finishes each of those runs.
 RELEASED = {
-    "refused": 1.1031,
-    "finished_nodes": 1.1802,
-    **dict.fromkeys(["homotopy", "handover", "at_rest"], 1.3081),
-    "move": -0.02035,
-    **dict.fromkeys(["limit", "finished_limit"], 0.3585),
-    "refined": 1.3504,
+    2: {
+        "refused": 1.1031,
+        "finished_nodes": 1.1802,
+        **dict.fromkeys(["homotopy", "handover", "at_rest"], 1.3081),
+        "move": -0.02035,
+        **dict.fromkeys(["limit", "finished_limit"], 0.3585),
+        "refined": 1.3504,
+    },
+    3: {
+        "refused": 1.1031,
+        "finished_nodes": 1.1802,
+        **dict.fromkeys(["homotopy", "handover", "at_rest", "finished"], 1.2628),
+        "move": -0.02035,
+        **dict.fromkeys(["limit", "finished_limit"], 0.3513),
+        "refined": 1.2611,
+        **dict.fromkeys(["sizes_homotopy", "sizes"], 1.4248),
+        **dict.fromkeys(["rules_homotopy", "rules"], 1.1677),
+        **dict.fromkeys(["scalar_homotopy", "scalar"], 0.14578),
+        **dict.fromkeys(["materials_homotopy", "materials"], -0.06972),
+    },
 }
+RELEASED[1] = {name: RELEASED[2][name] for name in ("refused", "finished_nodes")}
 
 
 def stored_history(path):
@@ -30,7 +47,7 @@ def stored_history(path):
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(1, "refused"), (1, "finished_nodes"), *((2, name) for name in RUNS), (3, "limit")],
+    [(version, name) for version, runs in RELEASED.items() for name in runs],
 )
 def test_a_file_from_any_stage_goes_on_with_its_history(folder, version, name):
     if COMM_WORLD.rank == 0:
@@ -44,7 +61,7 @@ def test_a_file_from_any_stage_goes_on_with_its_history(folder, version, name):
     assert (len(result.history) == len(stored)) == name.startswith("finished")
     assert sum(level.iterations for level in result.levels) == len(result.history)
     objective = result.shape.j + result.parameters["gamma"] * C0 * result.shape.perimeter
-    assert objective < RELEASED[name] + 0.01 * abs(RELEASED[name])
+    assert objective < RELEASED[version][name] + 0.01 * abs(RELEASED[version][name])
 
 
 @pytest.mark.parallel([1, 2])
@@ -96,3 +113,25 @@ def test_a_file_with_a_refined_curved_mesh_opens(folder, version):
         it["j"] for it in stored
     ]
     assert result.verified_j == pytest.approx(-np.pi * 0.35**3 / 3, rel=0.01)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda header: header["run"]["stages"]["homotopy"].update(depth=1), "'depth'.*upgrade"),
+        (lambda header: header["options"].update(depth=1), "'depth'.*upgrade"),
+        (lambda header: header["run"].pop("stages"), "damaged"),
+        *((lambda header, name=name: header.pop(name), "damaged") for name in ("meshes", "rhs")),
+    ],
+)
+def test_a_field_too_many_or_too_few_is_named(folder, change, words):
+    if COMM_WORLD.rank == 0:
+        shutil.copy(DATA / "checkpoint_v3_homotopy.h5", folder / "run.h5")
+        change(header := read_header(folder / "run.h5"))
+        with h5py.File(folder / "run.h5", "r+") as file:
+            del file["firedrake_htr/header"]
+            file["firedrake_htr/header"] = np.frombuffer(json.dumps(header).encode(), "u1")
+    COMM_WORLD.barrier()
+    with pytest.raises(ValueError, match=words):
+        heat_sink(checkpoint=folder / "run.h5", resume=True)

@@ -142,17 +142,29 @@ def shape_in(mesh, slope, gamma=1e-3):
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("unit", [None, 1e-9, 1e-3])
-def test_a_gds_has_its_unit_and_an_island_in_a_hole(unit, folder):
+@pytest.mark.parametrize(("unit", "grid"), [(None, None), (1e-9, 1e-13), (1e-3, None)])
+def test_a_gds_has_its_unit_and_an_island_in_a_hole(unit, grid, folder):
     mesh = UnitSquareMesh(32, 32)
     r = distance(mesh)
     shape = shape_in(mesh, min_value(r - 0.12, abs(r - 0.35) - 0.08))
-    shape.write(folder / "part.gds", unit=unit)
-    assert gdstk.gds_units(folder / "part.gds")[0] == pytest.approx(unit or 1e-6)
+    shape.write(folder / "part.gds", unit=unit, grid=grid)
+    units = gdstk.gds_units(folder / "part.gds")
+    assert units == pytest.approx((unit or 1e-6, grid or 1e-9), rel=1e-9, abs=0)
     (cell,) = gdstk.read_gds(folder / "part.gds").cells
     assert cell.area() == pytest.approx(shape.volume, rel=1e-3)
     points = [(0.5 + radius, 0.51) for radius in (0, 0.2, 0.35, 0.48)]
     assert gdstk.inside(points, cell.polygons) == (True, False, True, False)
+
+
+def test_a_gds_keeps_each_of_many_holes_and_the_islands_in_them(tmp_path):
+    mesh = SquareMesh(72, 72, 6, quadrilateral=True)
+    x, y = SpatialCoordinate(mesh)
+    cell = cos(2 * pi * x) + cos(2 * pi * y)
+    shape = shape_in(mesh, (0.5 + cell) * (-1.5 - cell))
+    shape.write(tmp_path / "part.gds")
+    (found,) = gdstk.read_gds(tmp_path / "part.gds").cells
+    assert len(found.polygons) == shape.pieces == 1 + 36
+    assert found.area() == pytest.approx(shape.volume, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -168,6 +180,7 @@ def test_a_3mf_is_a_closed_solid_with_its_unit(kind, unit, name, factor, tmp_pat
     shape.write(tmp_path / "part.3mf", thickness=1 if kind == "triangles" else None, unit=unit)
     scene = trimesh.load(tmp_path / "part.3mf", process=False)
     (part,) = scene.geometry.values()
+    assert len(np.unique(part.faces)) == len(part.vertices)
     assert part.units == name and part.is_watertight and part.is_winding_consistent
     assert part.volume / factor**3 == pytest.approx(shape.volume, rel=5e-3)
 
@@ -176,6 +189,7 @@ def test_a_gds_refuses_a_unit_that_it_cannot_hold(tmp_path):
     shape = shape_on("triangles")
     for name, unit, message in (
         ("part.gds", 10, "beyond the coordinates.*unit in metres"),
+        ("part.gds", 1e-12, "a grid of 1e-09 m cannot hold.*1 for a mesh in metres"),
         ("part.gds", "nm", "unit must be a finite number"),
         ("part.svg", 1e-6, "Only a .gds"),
     ):

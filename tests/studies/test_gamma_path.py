@@ -4,7 +4,16 @@ import json
 
 import numpy as np
 import pytest
-from cases import QUIET, ball_problem, conduction, distance, mismatch, optimal_radius, optimise
+from cases import (
+    QUIET,
+    ball_problem,
+    conduction,
+    distance,
+    mismatch,
+    optimal_radius,
+    optimise,
+    taped,
+)
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -95,10 +104,44 @@ def test_the_path_ends_alike_from_far_too_large_or_too_small_a_gamma():
     assert found[0].shape.volume == pytest.approx(found[1].shape.volume, rel=0.02)
 
 
-def test_a_plain_run_of_a_misfit_says_that_its_default_gamma_is_too_large():
-    problem = source(0.03, n=24)
-    assert "path=True" in optimise(problem.rf).message
-    assert "path=True" not in optimise(problem.rf, gamma=problem.noise).message
+@pytest.mark.parametrize("level", [0.3, 0.03])
+def test_a_misfit_gets_the_paths_gamma_with_no_option(level):
+    problem = source(level, n=24)
+    plain, chosen = (optimise(source(level, n=24).rf, **each) for each in ({}, {"path": True}))
+    assert plain.success and problem.error(plain.shape) < 1.2 * problem.error(chosen.shape)
+    assert plain.path and not optimise(problem.rf, gamma=problem.noise).path
+
+
+@pytest.mark.parametrize("priced", [False, True])
+def test_a_structure_is_not_taken_for_a_misfit(priced):
+    """Under a budget it is far better than the empty design; with a price, than the full one."""
+    problem = conduction(UnitSquareMesh(16, 16), start=0.2)
+    rf = taped(lambda w: problem.rf.functional + 3 * priced * assemble(w * dx), problem.w)
+    budget = None if priced else UFLInequalityConstraint((0.2 - problem.w) * dx, rf.controls[0])
+    result = optimise(rf, constraints=budget)
+    assert result.success and not result.path
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_misfit_resumes_and_starts_afresh_once_its_one_checkpoint_is_deleted(folder):
+    def job(level, callback=None, **options):
+        return optimise(source(level, n=12).rf, callback, checkpoint=folder / "run.h5", **options)
+
+    whole, seen = job(0.1), []
+    assert job(0.1, seen.append, resume=True).shape.j == whole.shape.j and not seen
+    COMM_WORLD.barrier()
+    if COMM_WORLD.rank == 0:
+        (folder / "run.h5").unlink()
+    COMM_WORLD.barrier()
+    assert len(job(0.2).path) > 1
+
+
+def test_a_shape_with_a_fault_neither_replaces_a_sound_one_nor_is_chosen():
+    search = GammaSearch([1.0, 2.0], None, -1.0)
+    assert search.note(PathPoint(1.0, -5, 1, sound=False)) and search.note(PathPoint(2.0, -2, 1))
+    assert not search.note(PathPoint(2.0, -5, 1, sound=False))
+    assert search.choice()[0] == 2.0 and search.next() is None
+    assert search.note(PathPoint(1.0, -2, 1)) and search.choice()[0] == 1.0
 
 
 def test_a_path_that_is_cut_short_says_so_and_keeps_what_it_has():
@@ -172,7 +215,7 @@ def test_the_search_ends_and_brackets_its_choice_on_any_l_curve(seed):
     [
         ({"path": [1, -1]}, "path must be True, or a list"),
         ({"path": []}, "path must be True, or a list"),
-        ({"path": [1, 2], "gamma": 3}, "leave out gamma"),
+        *(({"path": [1, 2], "gamma": gamma}, "leave out gamma") for gamma in (2, 3)),
         ({"path": True, "finish": "nodes"}, "from shape to shape"),
         ({"path": False, "noise": 1}, "leave out path=False"),
         ({"path": [1, 1e-300]}, "path = 1e-300 is not between"),

@@ -65,8 +65,9 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
         stage.hold(contacts)
     coarsest = field.ranks.max(field.sizes[necks | gaps])
     state.joint_cells = max(state.joint_cells, 2.0 ** round(math.log2(coarsest / field.h)))
-    # Members that the material cannot widen would fall into beads. They are kept whole instead.
-    state.slender = mean_width(shapes, stage.cut) < REPRESENTED + MARGIN
+    # Members that the budget cannot widen would fall into beads. They are kept whole instead.
+    is_thin = mean_width(shapes, stage.cut) < REPRESENTED + MARGIN
+    state.slender = is_thin and bool(shapes.binding(stage.cut).any())
     if state.slender:
         stage.hold(stage.cut.phi > 0)
     state.mendings += 1
@@ -125,7 +126,8 @@ def mean_width(shapes: Shapes, cut: Cut) -> float:
     """That of a shape's free members, in cells, if they are strips or plates."""
     field = shapes.field
     volume = field.ranks.dot(field.mass * ~shapes.fixed, cut.fractions)
-    return 2 * volume / (field.ranks.dot(cut.integrals() * ~shapes.fixed, field.sizes) or 1e-300)
+    surface = field.ranks.dot(cut.integrals() * ~shapes.fixed, field.sizes)
+    return 2 * volume / surface if surface else math.inf
 
 
 def _unclaimed(shapes: Shapes, cut: Cut) -> Mask:

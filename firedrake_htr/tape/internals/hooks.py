@@ -75,7 +75,7 @@ def _add_block(original: Any, tape: Tape, block: Block) -> int:
 def _call_of(block: Block, frame: Any) -> dict[str, Any]:
     if frame.f_code is _project.__code__:
         return frame.f_locals["call"]
-    if not frame.f_globals["__name__"].startswith("firedrake.adjoint_utils"):
+    if not frame.f_globals.get("__name__", "").startswith("firedrake.adjoint_utils"):
         return {}
     names = frame.f_locals
     arguments, keywords = names.get("args", ()), names.get("kwargs", {})
