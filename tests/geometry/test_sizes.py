@@ -110,6 +110,25 @@ def test_a_fixed_region_may_be_thin():
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("name", ["triangles", "quadrilaterals", "tetrahedra"])
+def test_a_web_beside_a_fixed_region_is_not_exempt(name, side):
+    mesh = MESHES[name]()
+    region = conditional(abs(SpatialCoordinate(mesh)[1] - 0.375) < 0.126, 1, 0)
+    fixed = Function(FunctionSpace(mesh, "CG", 1))
+    bounds = (0, fixed.interpolate(1 - region)) if side > 0 else (fixed.interpolate(region), 1)
+    with shapes_on(mesh, bounds) as (shapes, x):
+        cell, y = shapes.field.h, x[:, 1]
+        away = np.abs(y - 0.375) - 0.125 - cell / 2
+        to_the_wall = np.where(y < 0.375, away, -np.abs(away))
+        on_top = np.where(y > 0.375, np.minimum(away, 1.2 * cell - away), -np.abs(away))
+        for phi, width in ((to_the_wall, 0.25 - cell / 2), (on_top, 1.2 * cell)):
+            found = sizes(shapes, side * phi)[::side][0]
+            assert found.diameter == pytest.approx(width, abs=0.35 * cell)
+            assert is_broken(shapes, side * phi, side, width + cell)
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_size_holds_across_a_seam():
     with shapes_on(PeriodicUnitSquareMesh(32, 32)) as (shapes, x):
         assert not len(shapes.domain.walls)

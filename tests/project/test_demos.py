@@ -91,21 +91,19 @@ def test_the_l_bracket_leaves_its_corner_and_keeps_its_limit(demo):
     found = demo("l_bracket", 25)
     shape, result = found["shape"], result_of(found["design"])
     assert result.success and shape.pieces == 1 and shape.volume < 0.4
-    assert result.constraint_values[0] < 1.001 * max(found["limit"], *shape.constraint_values)
-    assert 0.9 < result.verified_constraint_values[0] / found["limit"] < 1.01
+    assert result.constraint_values[0] < 1.001 * found["limit"]
+    assert result.verified_constraint_values == pytest.approx([found["limit"]], rel=0.01)
     assert found["peak"] < 1.5 * found["limit"]
     # The top of the arm, along which a stiff design runs into the corner, is void.
     assert not image(found["design"])[25:35, 20].any()
 
 
-@pytest.mark.filterwarnings("ignore:HomotopyTR did not converge")
 def test_the_cast_bracket_keeps_its_limits_as_built(demo, folder, monkeypatch):
-    """With four cells through its thickness, its walls may be too thin for the mesh."""
     monkeypatch.setenv("DEMO_PROCESSES", "cast")
     found = demo("bracket", 4)
     result = found["results"]["cast"]
     down, sideways, peak = result.verified_constraint_values
-    assert result.shape.pieces == 1 and result.verified_j < 400
+    assert result.success and result.shape.pieces == 1 and result.verified_j < 400
     assert max(down, sideways) < 1.01 * found["DEFLECTION"] and peak < 1.01 * found["STRESS"]
     part = trimesh.load(folder / "output" / "bracket_cast.3mf", force="mesh")
     assert found["DENSITY"] * part.volume == pytest.approx(result.verified_j, rel=0.01)

@@ -3,6 +3,8 @@
 Most have j = ∫ f w, whose best shape under a rule is known on paper.
 """
 
+import dataclasses
+
 import numpy as np
 import pytest
 from cases import QUIET, conduction, control_on, mismatch, optimise, taped, unstructured_square
@@ -11,6 +13,7 @@ from firedrake.adjoint import *
 
 from benchmarks import inspection
 from benchmarks.inspection import photograph
+from benchmarks.suite_problems import SUITE
 from firedrake_htr import AtMost, ConvergenceWarning, minimize_adaptive, result_of
 
 MIRROR, UP = [((0.5, 0.5), (1, 0))], (0, 1)
@@ -191,6 +194,26 @@ def test_a_resumed_run_goes_on_as_an_unbroken_one(stop, folder):
     whole, resumed = run(stop + 3), run(stop + 3, **saving)
     assert [it.j for it in resumed.history] == pytest.approx([it.j for it in whole.history])
     assert mismatch(resumed.shape.level_set, whole.shape.level_set) < 1e-6
+
+
+@pytest.mark.parametrize("n", [16, 20])
+def test_a_mould_of_two_halves_with_a_least_size(n):
+    posed = dataclasses.replace(SUITE["Cantilever"], n=n, quadrilateral=False).taped()
+    result = optimise(posed.rf, **posed.limits, draw=[UP, (0, -1)], min_width=0.2, min_gap=0.2)
+    assert result.success and result.shape.pieces == 1 and result.shape.min_width > 0.19
+
+
+def test_an_overhang_that_is_all_but_level_allows_a_disc_on_a_post():
+    result = best(UnitSquareMesh(16, 16), disc, overhang=(UP, 89.999))
+    assert result.success and 1 < result.shape.volume / (np.pi * 0.35**2) < 1.25
+
+
+@pytest.mark.parametrize("rule", [{"overhang": (UP, 45)}, {"draw": UP}, {"extrude": UP}], ids=str)
+def test_a_fixed_void_floor_that_leaves_nothing_to_design_is_refused(rule):
+    mesh = UnitSquareMesh(16, 16)
+    room = field_of(mesh, lambda x, y: y > 0.12)
+    with pytest.raises(ValueError, match=f"{next(iter(rule))} leaves nothing to design"):
+        best(mesh, disc, bounds=[(0, room)], **rule)
 
 
 def test_a_rule_that_ends_broken_is_named_with_its_place():

@@ -1,5 +1,7 @@
 """Runs with `min_width` and `min_gap`."""
 
+import warnings
+
 import numpy as np
 import pytest
 from cases import QUIET, conduction, control_on, mismatch, optimise, taped, unstructured_square
@@ -206,6 +208,31 @@ def test_a_size_that_cannot_be_had_is_refused_before_any_solve(options, message)
     with pytest.raises(ValueError, match=message):
         optimise(problem.rf, constraints=problem.budget, **options)
     assert not solves
+
+
+@pytest.mark.parametrize("worth", [0.01, 1e6])
+def test_a_web_that_a_fixed_region_keeps_thin_goes_or_is_reported(worth):
+    mesh = UnitSquareMesh(24, 24)
+    y = SpatialCoordinate(mesh)[1]
+    room = control_on(mesh).interpolate(conditional(abs(y - 0.3) < 0.14, 0, 1))
+    density = conditional(y < 0.3, -Constant(worth), -1)
+    rf = taped(lambda w: assemble(density * w * dx(degree=3)), control_on(mesh))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        result = optimise(rf, bounds=[(0, room)], min_width=SIZE, gamma=1e-4)
+    if result.shape.level_set.at(0.5, 0.05) > 0:
+        assert result.status == "infeasible" and result.shape.min_width_at[1] < 0.2
+    else:
+        assert result.success and result.shape.min_width > SIZE
+
+
+def test_a_size_is_judged_by_the_cells_of_the_free_region():
+    mesh = UnitSquareMesh(40, 40)
+    x = mesh.coordinates.dat.data
+    x[:] = np.where(x < 0.75, x / 7.5, 0.1 + 3.6 * (x - 0.75))  # Cells of 1/300, and of 0.09.
+    coarse = conditional(min_value(*SpatialCoordinate(mesh)) > 0.11, 1, 0)
+    with pytest.raises(ValueError, match="too fine for cells of size 0.09"):
+        room = control_on(mesh).interpolate(coarse)
+        optimise(taped(strip, control_on(mesh)), bounds=[(0, room)], min_width=0.05)
 
 
 def test_a_run_that_misses_a_size_says_where():

@@ -1,5 +1,6 @@
 """Gaps and necks that the mesh misrepresents, and a design that would rely on one."""
 
+import dataclasses
 from contextlib import closing
 
 import numpy as np
@@ -8,7 +9,9 @@ from cases import control_on, optimise
 from firedrake import *
 from firedrake.adjoint import *
 
+from benchmarks.as_built import on_its_fitted_mesh
 from benchmarks.common import feasible_set
+from benchmarks.suite_problems import SUITE
 from firedrake_htr import AtMost, ConvergenceWarning
 from firedrake_htr.design.shapes import Shapes
 from firedrake_htr.geometry.cells import Cells
@@ -47,6 +50,41 @@ def test_an_arm_that_stops_short_of_a_wall_is_a_false_contact_even_in_a_corner()
                 found = false_joints.false_contacts(shapes, shapes.cut(arm))
                 assert field.ranks.count(found & (x == 0) & (y == middle)) == false
                 assert not field.ranks.count(found & (x > 0))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_slit_is_judged_by_its_own_cells_on_a_graded_mesh():
+    mesh = UnitSquareMesh(40, 40, quadrilateral=True)
+    x = mesh.coordinates.dat.data
+    x[:] = np.where(x < 0.75, x / 7.5, 0.1 + 3.6 * (x - 0.75))  # Cells of 1/300, and of 0.09.
+    space = FunctionSpace(mesh, "CG", 1)
+    with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
+        shapes, (x, y) = Shapes(feasible_set(field), cells), cells.coordinates.T
+        for place, cell, narrow in ((0.55, 0.09, 0.8), (0.05, 1 / 300, 0.8), (0.05, 1 / 300, 3)):
+            bar = np.minimum(2 * cell - np.abs(y - place), np.abs(x - place) - narrow * cell / 2)
+            found = false_joints.narrows(shapes, shapes.cut(bar), -1)
+            assert bool(field.ranks.count(found)) == (narrow < 2)
+
+
+def slender(budget, quadrilateral):
+    problem = dataclasses.replace(SUITE["Cantilever"], budget=budget, quadrilateral=quadrilateral)
+    posed = problem.taped()
+    return problem, optimise(posed.rf, **posed.limits)
+
+
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_a_low_budget_gives_a_truss_that_is_stiff_as_built(quadrilateral):
+    """Two bars from the tip to the corners, which share the budget, have the j below on paper."""
+    problem, result = slender(0.12, quadrilateral)
+    length, section = np.hypot(2, 0.5), 0.12 * 2 / 2 / np.hypot(2, 0.5)
+    two_bars = 2 * (0.2 * length) ** 2 * length / section
+    assert result.success and result.shape.pieces == 1
+    assert on_its_fitted_mesh(problem, result.shape) < 1.5 * two_bars
+
+
+def test_a_budget_too_low_for_the_mesh_is_not_converged():
+    with pytest.warns(ConvergenceWarning, match="[Rr]efine the mesh"):
+        assert slender(0.06, True)[1].status == "grey"
 
 
 def actuator(w):

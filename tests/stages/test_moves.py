@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from cases import control_on, distance, optimal_radius, optimise, taped
+from cases import Gate, control_on, distance, diverge, optimal_radius, optimise, taped
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -88,6 +88,24 @@ def test_a_neck_that_does_not_pay_is_cut():
     )
     result = optimise(linear(density, Or(discs < 0.13, bar)), **SHARP)
     assert kept(result) and result.shape.pieces == 2
+
+
+def test_a_refused_move_is_not_tried_again_after_another_was_kept():
+    """Both wells ask for a disc, and the solver refuses any design with the more promising one."""
+    mesh = UnitSquareMesh(N, N)
+
+    def refuse(w):
+        if w.at(0.27, 0.5) > 0.5:
+            diverge()
+
+    density, w = two_wells(mesh, 0.19), control_on(mesh, 0)
+    result = optimise(
+        taped(lambda w: Gate(w, refuse).value + assemble(density * w * dx), w),
+        eps0=0.3 / N,
+        gamma=PRICE / C0,
+    )
+    moves = [it.outcome for it in result.history if it.stage == "move"]
+    assert moves == ["failed", "accepted"] and result.shape.pieces == 1
 
 
 def test_a_move_that_fails_leaves_the_shape_as_it_was():

@@ -10,6 +10,7 @@ from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
 
+from firedrake_htr import ConvergenceWarning
 from firedrake_htr.algebra.parallel import Team
 from firedrake_htr.tape.fast import store
 from firedrake_htr.tape.fast.replay import FastReplay
@@ -125,7 +126,16 @@ def counting():
     counts.update(now() - before)
 
 
-def compared(functional, *arguments, seed=0, mesh=None, change=1.0, rtol=1e-8, **keywords):
+def compared(
+    functional,
+    *arguments,
+    seed=0,
+    mesh=None,
+    change=1.0,
+    rtol=1e-8,
+    uniform_start=False,
+    **keywords,
+):
     """Hold j and its derivative against the plain tape's, and against a central difference.
 
     Return the last design's counts.
@@ -133,6 +143,7 @@ def compared(functional, *arguments, seed=0, mesh=None, change=1.0, rtol=1e-8, *
     w, rng = control_on(mesh or UnitSquareMesh(5, 4)), np.random.default_rng(seed)
     rf = taped(lambda w: functional(w, rng, *arguments, **keywords), w)
     designs = 0.5 + np.cumsum(rng.uniform(-0.1, 0.1, (3, len(w.dat.data_ro))), axis=0) * change
+    designs[0] = 0.5 if uniform_start else designs[0]
     with closing(Team(COMM_WORLD)) as team, stop_annotating():
         plain, fast = (Objective(rf, team, 1.0, 1.0) for _ in range(2))
         fast.fast, found = FastReplay(), []
@@ -278,6 +289,86 @@ def test_a_plain_solve_under_geometric_multigrid_has_its_derivative_in_a_dirichl
     compared(steady, way, mesh=mesh, solver_parameters=KRYLOV | {"pc_type": "mg"}, rtol=1e-7)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("package", ["mumps", "superlu_dist"])
+def test_a_matrix_that_turns_unsymmetric_has_its_derivative_under_any_lu(package):
+    """SuperLU_DIST's transposed solve is wrong, and raises nothing."""
+
+    def drift(w, _):
+        V = w.function_space()
+        t, v = TrialFunction(V), TestFunction(V)
+        a = ((0.01 + w**3) * inner(grad(t), grad(v)) + 0.1 * w.dx(0) * t.dx(0) * v) * dx
+        lu = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+        solve(a == v * dx, u := Function(V), DirichletBC(V, 0, 1), solver_parameters=lu)
+        return assemble(u**2 * dx)
+
+    compared(drift, uniform_start=True)
+
+
+@pytest.mark.parametrize("way", ["a == L", "nonlinear", "inner"])
+def test_gamg_does_not_keep_the_uniform_starts_interpolation(way):
+    w = control_on(mesh := UnitSquareMesh(48, 48))
+    x, y = SpatialCoordinate(mesh)
+    pattern = sin(19 * x + 3 * sin(11 * y)) * sin(23 * y + 2 * sin(7 * x))
+    later = Function(w).interpolate(conditional(pattern > 0.15, 1.0, 0.0))
+    gamg = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.02}
+    parameters = {"ksp_type": "preonly", "pc_type": "ksp", "ksp": gamg} if way == "inner" else gamg
+
+    def functional(w):
+        V = w.function_space()
+        u, v = Function(V), TestFunction(V)
+        F = ((1e-6 + w**3) * inner(grad(u), grad(v)) - v) * dx
+        F += 1e-9 * u**2 * v * dx if way == "nonlinear" else 0
+        solve(F == 0, u, DirichletBC(V, 0, 1), solver_parameters=parameters | {"snes_rtol": 1e-4})
+        return assemble(u * dx)
+
+    with closing(Team(COMM_WORLD)) as team:
+        j = Objective(rf := taped(functional, w), team, 1.0, 1.0)
+        j.fast = FastReplay()
+        j.value(w.dat.data_ro.copy())
+        with counting() as fast:
+            j.value(later.dat.data_ro.copy())
+    with counting() as plain:
+        rf(later)
+    assert not j.fast.given_back and fast["PCApply"] < 2 * plain["PCApply"]
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"mat_type": "baij"},
+        {"mat_type": "matfree", "pc_type": "python", "pc_python_type": AssembledPC},
+        {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": "1e-2"},
+    ],
+    ids=["baij", "class", "string"],
+)
+def test_ordinary_settings_raise_no_alarm(parameters):
+    def compliance(w):
+        U = VectorFunctionSpace(w.function_space().mesh(), "CG", 1)
+        u, v = Function(U), TestFunction(U)
+        a = (0.01 + w**3) * inner(sym(grad(TrialFunction(U))), grad(v)) * dx
+        solve(a == v[1] * ds(2), u, DirichletBC(U, 0, 1), solver_parameters=parameters)
+        return assemble(u[1] * ds(2))
+
+    result = optimise(rf := taped(compliance, control_on(UnitSquareMesh(6, 6))), lambda _: True)
+    assert result.j == pytest.approx(rf(result.design), rel=0.01)
+
+
+def test_a_solver_that_claims_to_converge_and_has_not_is_blamed():
+    def advected(w):
+        V = w.function_space()
+        t, v = TrialFunction(V), TestFunction(V)
+        a = (0.02 + w**3) * inner(grad(t), grad(v)) * dx(degree=3) + 3 * t.dx(1) * v * dx
+        amg = {"ksp_type": "gmres", "ksp_rtol": 1e-5, "ksp_max_it": 200, "pc_type": "hypre"}
+        solve(a == v * dx, u := Function(V), DirichletBC(V, 0, 1), solver_parameters=amg)
+        return assemble(u * u * dx)
+
+    rf = taped(advected, w := control_on(UnitSquareMesh(24, 24), 0.3))
+    with pytest.warns(ConvergenceWarning, match="linear solver claimed to converge"):
+        result = optimise(rf, constraints=UFLInequalityConstraint((0.3 - w) * dx, rf.controls[0]))
+    assert result.status == "solve_failed"
+
+
 def test_operators_beyond_the_bound_on_memory_take_turns(monkeypatch):
     def frequencies(w, rng):
         V, j = w.function_space(), 0
@@ -326,6 +417,7 @@ def test_a_run_ends_on_the_scripts_branch_of_solutions():
     with pytest.warns(UserWarning, match="The fast replay"):
         result = optimise(taped(functional, control_on(mesh, 0.3)), gamma=1e-3, delta0=0.01)
     assert result.j == pytest.approx(functional(result.design), rel=1e-6)
+    assert "callback" not in result.message
 
 
 def test_a_run_is_the_same_without_it_and_leaves_the_tape_fit_for_use():

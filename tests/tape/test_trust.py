@@ -284,3 +284,32 @@ def test_resuming_another_problem_is_refused(folder, finished):
             job(**{"weight": 0.5, "literal": 0.5, **changed})
     assert (folder / "run.h5").read_bytes() == stored
     assert job(weight=0.5, literal=0.5).history[:3] == first.history[:3]
+
+
+def others(change):
+    """A functional with one thing changed. At the start each has the same value."""
+    mesh = UnitSquareMesh(8, 8)
+    x, w = SpatialCoordinate(mesh), control_on(mesh)
+    V = w.function_space()
+    u, v = Function(V), TestFunction(V)
+
+    def functional(w):
+        source = conditional(x[int(change == "axis")] > 0.7, 1, 0)
+        a = (0.01 + w**3) * inner(grad(TrialFunction(V)), grad(v)) * dx
+        solve(a == source * v * dx, u, DirichletBC(V, 0, (1, 3)))
+        slope = grad(w)[int(change == "index")]
+        heat = assemble((u + slope / 100) * dx)
+        spread = assemble((w - 0.5) ** 2 * dx)
+        return heat - spread if change == "sign" else heat + spread
+
+    return taped(functional, w)
+
+
+@pytest.mark.parametrize("change", ["axis", "index", "sign"])
+def test_the_checkpoint_of_a_slightly_different_functional_is_refused(change, folder):
+    options = {"gamma": 1e-3, "checkpoint": folder / "run.h5", "resume": True}
+    first = optimise(others(None), lambda it: it.number == 6, **options)
+    with pytest.raises(ValueError, match="other parameters or data"):
+        optimise(others(change), **options)
+    again = optimise(others(None), lambda _: True, **options)
+    assert again.history[-1].forward_solves <= first.history[-1].forward_solves + 1
