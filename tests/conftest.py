@@ -9,6 +9,8 @@ from firedrake import PETSc
 from mpi4py import MPI
 from pyadjoint import annotate_tape, pause_annotation, set_working_tape
 
+from firedrake_htr.algebra.parallel import agree_on_names
+
 # Else PETSc warns of pytest's flags as unused options of its own.
 PETSc.Options().setValue("options_left", False)
 # Scotch's threads would change partitions and orderings, and so rounding, from run to run.
@@ -29,6 +31,7 @@ def clean_tape():
     """Each test has a tape of its own, and must leave annotation off."""
     with set_working_tape():
         yield
+    agree_on_names(MPI.COMM_WORLD)
     left_on = annotate_tape()
     pause_annotation()
     assert not left_on

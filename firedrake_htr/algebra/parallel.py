@@ -6,6 +6,7 @@ A nodal vector is a NumPy array of the entries that this rank owns.
 from __future__ import annotations
 
 import functools
+import gc
 import pickle
 import signal
 import threading
@@ -14,7 +15,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, TypeVar
 
+import h5py
 import numpy as np
+from firedrake.utils import FIREDRAKE_UID
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -109,6 +112,7 @@ class Team:
     def __init__(self, comm: MPI.Comm, members: MPI.Comm = MPI.COMM_SELF) -> None:
         # Private communicators keep these messages apart from any that the user's code left open.
         self.mesh, self.members = Ranks(comm.Dup()), Ranks(members.Dup())
+        self._given = comm
         #: False once a rank has raised alone: no collective call is safe after that.
         self.intact = True
         self._interrupted = False
@@ -116,6 +120,7 @@ class Team:
 
     def close(self) -> None:
         if self.intact:
+            agree_on_names(self._given)
             self.mesh.comm.Free()
             self.members.comm.Free()
 
@@ -186,6 +191,24 @@ class Team:
         with self.together():
             if self._interrupted:
                 raise KeyboardInterrupt
+
+
+def agree_on_names(comm: MPI.Comm) -> None:
+    """Let the next Function have the same default name on every rank, as a CheckpointFile needs.
+
+    Each rank numbers its Functions by itself. pyadjoint copies one for a tape only if an earlier
+    tape has been collected as garbage, which happens at another time on each rank.
+    """
+    if comm.size > 1:
+        comm.Set_attr(FIREDRAKE_UID, comm.allreduce(comm.Get_attr(FIREDRAKE_UID) or 0, MPI.MAX))
+
+
+def close_forgotten_files(team: Team) -> None:
+    """Collect any open HDF5 file that is garbage, now that all ranks can close it together."""
+    if team.any(
+        h5py.h5f.get_obj_count(h5py.h5f.OBJ_ALL, h5py.h5f.OBJ_ALL & ~h5py.h5f.OBJ_DATATYPE)
+    ):
+        gc.collect()
 
 
 def end_together(comm: MPI.Comm) -> None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import h5py
@@ -63,15 +63,15 @@ class NodalFile:
         first, last = (end // count for end in self._field.K.mat.getOwnershipRange())
         size = len(text) + 8 * (len(vectors) + len(self._keys)) * self._field.nodes
         self._field.ranks.on_root(lambda: require_room(path, size + HDF5_OVERHEAD))
-        with opened(path, "a" if append else "w", self._comm) as file, ExitStack() as handles:
-            group = _held(handles, file.require_group(GROUP))
+        with opened(path, "a" if append else "w", self._comm) as file:
+            group = file.require_group(GROUP)
             file.set_attr(GROUP, "format_version", version)
-            stored = _held(handles, group.create_dataset("header", (len(text),), "u1"))
+            stored = group.create_dataset("header", (len(text),), "u1")
             if self._field.ranks.root:
                 stored[:] = np.frombuffer(text, "u1")
             for name, rows in (("keys", self._keys), ("vectors", np.array([*vectors.values()]))):
                 shape = (len(rows), self._field.nodes)
-                stored = _held(handles, group.create_dataset(name, shape, "f8"))
+                stored = group.create_dataset(name, shape, "f8")
                 if last > first:
                     stored[:, first:last] = rows
 
@@ -81,8 +81,8 @@ class NodalFile:
         tree = scipy.spatial.KDTree(keys.T)
         reach = 1e-6 * field.sharp_everywhere + 1e-13 * field.ranks.max(keys)
         values, found = np.empty((len(names), keys.shape[1])), np.zeros(keys.shape[1], int)
-        with opened(path, "r", self._comm) as file, ExitStack() as handles:
-            group = _held(handles, file.h5pyfile[GROUP])
+        with opened(path, "r", self._comm) as file:
+            group = file.h5pyfile[GROUP]
             same_size = group["keys"].shape == (len(keys), field.nodes)
             for first in range(0, field.nodes if same_size else 0, BLOCK):
                 block = slice(first, first + BLOCK)
@@ -98,15 +98,19 @@ class NodalFile:
 
 @contextmanager
 def opened(path: str, mode: str, comm: MPI.Comm) -> Iterator[CheckpointFile]:
-    """On all ranks, however deep its folder is."""
+    """On all ranks, however deep its folder is.
+
+    A handle that outlived it, as in a traceback, would leave the collective close to the garbage
+    collector, which comes to each rank at another time.
+    """
     with shortened(path) as name, CheckpointFile(name, mode, comm=comm) as file:
-        yield file
-
-
-def _held(handles: ExitStack, item: Any) -> Any:
-    """Have an HDF5 handle closed in time: one left open, by an error too, keeps the file open."""
-    handles.callback(item.id.close)
-    return item
+        try:
+            yield file
+        finally:
+            parts = h5py.h5f.OBJ_GROUP | h5py.h5f.OBJ_DATASET | h5py.h5f.OBJ_ATTR
+            for handle in h5py.h5f.get_obj_ids(file.h5pyfile.id, parts):
+                while handle.valid:
+                    h5py.h5i.dec_ref(handle)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from firedrake import FunctionSpace
 
-from ..algebra.parallel import Team, end_together
+from ..algebra.parallel import Team, close_forgotten_files, end_together
 from ..design.control_map import CellMap, ControlMap
 from ..design.feasible import FeasibleSet
 from ..design.filter import Filter
@@ -57,6 +57,7 @@ class Setup:
         self.began, self.resources = time.perf_counter(), resources
         self.team = team = resources.enter_context(closing(team_of(problem)))
         end_together(team.mesh.comm)
+        close_forgotten_files(team)
         self.given = given = _shared(given, team)
         self.progress = Progress(given.verbose and team.mesh.root and team.members.root)
 

@@ -17,7 +17,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..algebra.parallel import Ranks
 from .graph import Graph
-from .internals.editing import Condition, Insertions, with_value
+from .internals.editing import Condition, ConstantAssignment, Insertions, with_value
 from .internals.forms import SYMBOLIC, expressions_of, is_firedrakes, rewrite, with_quadrature
 from .internals.solve_block import SOLVES, Solve, become_a_solve, posed_by
 from .notes import FIELDS, ConstantReading, FieldReading, Note, as_read, note_of, see, terminals
@@ -42,6 +42,9 @@ def mend(functionals: list[Any], ranks: Ranks) -> None:
     for block in graph.blocks:
         if is_firedrakes(block) and block not in right:
             mender.mend(block)
+    for block in graph.all_blocks:
+        if type(block) is blocks.ConstantAssignBlock:
+            block.__class__ = ConstantAssignment
     for insertions in mender.insertions.values():
         insertions.apply()
 
@@ -150,7 +153,8 @@ class _Mender:
     def _moves(self, note: Note, bc: DirichletBC, value: Any) -> bool:
         """Whether a condition's value differs from step to step, or from design to design."""
         variables = [note.variable_of(function) for function in terminals(value, FIELDS)]
-        return id(bc) in self._reset or any(map(self._graph.is_a_step, variables))
+        reset = id(bc) in self._reset or id(bc) in note.overridden
+        return reset or any(map(self._graph.is_a_step, variables))
 
     def _mend_condition(
         self, block: Any, bc: Any, value: Any, stand_ins: dict[Any, Any], variables: list[Any]

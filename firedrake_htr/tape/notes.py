@@ -66,6 +66,8 @@ class Note:
     constants: dict[Constant, ConstantReading] = field(default_factory=dict)
     #: The value of each Dirichlet condition, in the order of the block's.
     boundary_values: list[Any] = field(default_factory=list)
+    #: The ids of those whose value was set aside for a while, as by `homogenize`.
+    overridden: set[int] = field(default_factory=set)
     #: Whether the block's forms have been given what the call's keywords said of them.
     mended: bool = False
     #: Whether a replay has been compared with the script's results.
@@ -98,9 +100,10 @@ class Note:
         self.fields[variable] = FieldReading(now, values)
 
     def read_condition(self, bc: DirichletBC) -> None:
-        homogenised = isinstance(bc._function_arg, ufl.classes.Zero)
-        value = bc._function_arg if homogenised else self._with_constants(bc._original_arg)
-        self.boundary_values.append(value)
+        given = getattr(bc, "script_value", bc._original_arg)
+        if given is not bc._original_arg:
+            self.overridden.add(id(bc))
+        self.boundary_values.append(value := self._with_constants(given))
         self.read_unlisted(value)
 
     def _with_constants(self, value: Any) -> Any:

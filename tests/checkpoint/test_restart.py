@@ -1,6 +1,7 @@
 """Checkpoints."""
 
 import errno
+import gc
 import os
 import resource
 import shutil
@@ -16,7 +17,7 @@ from stored_runs import heat_sink
 
 from benchmarks.kills import survive
 from firedrake_htr import ConvergenceWarning, minimize_adaptive, result_of
-from firedrake_htr.checkpoint.nodal_file import NodalFile, read_header
+from firedrake_htr.checkpoint.nodal_file import NodalFile, opened, read_header
 from firedrake_htr.geometry.phase_field import PhaseField
 from firedrake_htr.problems import source_control
 
@@ -213,3 +214,25 @@ def test_files_that_must_be_refused(folder):
         with pytest.raises((ValueError, OSError), match=message):
             optimise(rf, **{"checkpoint": path, "resume": True, "gamma": 0.02, **options})
     assert contents == {file: file.read_bytes() for file in folder.iterdir()}
+
+
+@pytest.mark.parallel([1, 2])
+def test_no_file_is_left_for_the_garbage_collector_to_close(folder):
+    def open_files():
+        return h5py.h5f.get_obj_count(h5py.h5f.OBJ_ALL, h5py.h5f.OBJ_FILE | h5py.h5f.OBJ_GROUP)
+
+    with pytest.raises(KeyError) as caught, opened(str(folder / "a.h5"), "w", COMM_WORLD) as file:
+        group = file.require_group("group")
+        group["missing"]
+    assert caught.traceback and not open_files()
+
+    gc.disable()
+    try:
+        forgotten = CheckpointFile(str(folder / "users.h5"), "w")
+        forgotten.cycle = forgotten
+        del forgotten
+        assert open_files()
+        heat_sink(lambda _: True)
+        assert not open_files()
+    finally:
+        gc.enable()

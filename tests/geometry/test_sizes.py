@@ -118,11 +118,11 @@ def test_a_web_beside_a_fixed_region_is_not_exempt(name, side):
     fixed = Function(FunctionSpace(mesh, "CG", 1))
     bounds = (0, fixed.interpolate(1 - region)) if side > 0 else (fixed.interpolate(region), 1)
     with shapes_on(mesh, bounds) as (shapes, x):
-        cell, y = shapes.field.h, x[:, 1]
+        cell, y = 1 / (16 if name == "tetrahedra" else 32), x[:, 1]
         away = np.abs(y - 0.375) - 0.125 - cell / 2
         to_the_wall = np.where(y < 0.375, away, -np.abs(away))
-        on_top = np.where(y > 0.375, np.minimum(away, 1.2 * cell - away), -np.abs(away))
-        for phi, width in ((to_the_wall, 0.25 - cell / 2), (on_top, 1.2 * cell)):
+        on_top = np.where(y > 0.375, np.minimum(away, cell - away), -np.abs(away))
+        for phi, width in ((to_the_wall, 0.25 - cell / 2), (on_top, cell)):
             found = sizes(shapes, side * phi)[::side][0]
             assert found.diameter == pytest.approx(width, abs=0.35 * cell)
             assert is_broken(shapes, side * phi, side, width + cell)

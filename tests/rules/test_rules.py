@@ -203,8 +203,9 @@ def test_a_mould_of_two_halves_with_a_least_size(n):
     assert result.success and result.shape.pieces == 1 and result.shape.min_width > 0.19
 
 
-def test_an_overhang_that_is_all_but_level_allows_a_disc_on_a_post():
-    result = best(UnitSquareMesh(16, 16), disc, overhang=(UP, 89.999))
+@pytest.mark.parametrize("degrees", [75, 89.999])
+def test_an_overhang_that_is_all_but_level_allows_a_disc_on_a_post(degrees):
+    result = best(UnitSquareMesh(16, 16), disc, overhang=(UP, degrees))
     assert result.success and 1 < result.shape.volume / (np.pi * 0.35**2) < 1.25
 
 

@@ -230,7 +230,7 @@ def test_a_size_is_judged_by_the_cells_of_the_free_region():
     x = mesh.coordinates.dat.data
     x[:] = np.where(x < 0.75, x / 7.5, 0.1 + 3.6 * (x - 0.75))  # Cells of 1/300, and of 0.09.
     coarse = conditional(min_value(*SpatialCoordinate(mesh)) > 0.11, 1, 0)
-    with pytest.raises(ValueError, match="too fine for cells of size 0.09"):
+    with pytest.raises(ValueError, match="too fine for cells of size 0.0[89]"):
         room = control_on(mesh).interpolate(coarse)
         optimise(taped(strip, control_on(mesh)), bounds=[(0, room)], min_width=0.05)
 

@@ -119,6 +119,23 @@ def test_every_mesh_of_a_run_is_of_the_users_domain(geometry, origin, folder):
     assert result.verified_j == pytest.approx(exact, rel=0.01 if refinements else 0.1)
 
 
+@pytest.mark.parallel(2)
+def test_a_mesh_can_be_saved_after_a_run_whose_ranks_collected_their_garbage_apart(folder):
+    """A tape copies `data` only on the rank that has let go of the tape before."""
+    data = Function(FunctionSpace(square(), "CG", 1))
+
+    def build(mesh):
+        with set_working_tape() as tape:
+            assemble(data * dx)
+            kept.extend([tape] * COMM_WORLD.rank)
+        return Probe()(mesh)
+
+    kept = []
+    adapt(build, square(), 1)
+    assert len(set(COMM_WORLD.allgather(Function(data).name()))) == 1
+    assert assemble(1 * dx(loaded(GEOMETRIES["curved"][0](), folder))) == pytest.approx(1)
+
+
 def from_gmsh(folder, periodic=False, lift=0.0):
     """A unit square with its cells marked 7 and 8, its bottom 11, and a line across it 12."""
     n, path = 6, str(folder / "square.msh")

@@ -47,6 +47,7 @@ def in_time(w, as_object, how):
     mesh, old, j = V.mesh(), Function(V), 0
     y, time, real = SpatialCoordinate(mesh)[1], Constant(0), Function(FunctionSpace(mesh, "R", 0))
     values = {"real": sin(real) * y, "bare real": real, "Constant": time * y, "state": old / 2}
+    values["homogenised"] = 1
     bc = DirichletBC(V, values.get(how, 0), 1)
     step = solver_for(a + TrialFunction(V) * v * dx, (old + time) * v * dx, u, [bc], as_object)
     on_tape = how != "untaped"
@@ -55,9 +56,14 @@ def in_time(w, as_object, how):
         real.assign(0.7 * n)
         if how == "set_value":
             bc.set_value(0.1 * n)
+        elif how == "homogenised":
+            bc.homogenize()
+        elif how == "another Constant":
+            time.assign(Constant(0.7 * n))
         step()
         old.assign(u)
         j = j + assemble(u**2 * dx)
+    bc.restore()
     return j
 
 
@@ -153,7 +159,17 @@ def check(functional, fast=True):
     assert slope == pytest.approx((ends[0] - ends[1]) / 2, rel=1e-4)
 
 
-TIMES = ("load", "untaped", "real", "bare real", "Constant", "state", "set_value")
+TIMES = (
+    "load",
+    "untaped",
+    "real",
+    "bare real",
+    "Constant",
+    "state",
+    "set_value",
+    "homogenised",
+    "another Constant",
+)
 MEANS = ("Constant", "assigned", "boundary", "boundary expression")
 KEYWORDS = ("restrict", "quadrature", "preconditioner", "lagged", "reused", "point load")
 OTHERS = (

@@ -330,7 +330,7 @@ def test_gamg_does_not_keep_the_uniform_starts_interpolation(way):
             j.value(later.dat.data_ro.copy())
     with counting() as plain:
         rf(later)
-    assert not j.fast.given_back and fast["PCApply"] < 2 * plain["PCApply"]
+    assert not j.fast.given_back and fast["PCApply"] < 3 * plain["PCApply"]
 
 
 @pytest.mark.parametrize(

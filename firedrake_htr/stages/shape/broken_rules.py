@@ -20,8 +20,10 @@ def mend_broken_rules(stage: ShapeStage) -> Iteration | None:
         state.rule_mendings += 1
         if not shapes.field.ranks.count((phi > 0) != (stage.cut.phi > 0)):
             continue
-        new = shapes.redistanced(shapes.cut(work.agree(phi)))
+        new, void = shapes.redistanced(shapes.cut(work.agree(phi))), stage.cut.phi <= 0
         if stage.take_regardless(shapes.feasible_near(new, shapes.binding(stage.cut))):
+            if work.options.overhang:  # Under a shallow angle no probe misses a post that goes.
+                stage.hold(void & (phi > 0))
             stage.wake()
             return stage.record("move", old, "accepted")
     return None

@@ -16,9 +16,10 @@ from ufl.algorithms import expand_derivatives
 
 from ...algebra.parallel import Array, Ranks
 from ..internals.forms import SYMBOLIC
+from ..notes import terminals
 from ..solver_settings import is_linear
 from .assemblies import KeptForm
-from .forms import LeftToPyadjoint, Sources, copy_into, filled, flat, structure_of
+from .forms import LeftToPyadjoint, Sources, copy_into, filled, flat, structure_of, terms_of
 from .newton import Newton
 from .operators import Matrix, layout_of
 from .settings import Settings
@@ -43,7 +44,7 @@ class Equation:
         self.unknown = [item is u for item in self.inputs].index(True)
         if block.linear:
             self.F, self.J = firedrake.action(block.lhs, u) - block.rhs, block.lhs
-            self.slope, self._load = self.J, block.rhs
+            self.slope, self._load = self.J, _separable(block.lhs, block.rhs)
         else:
             self.F, self._load = block.lhs, None
             slope = firedrake.derivative(self.F, u, TrialFunction(self.space))
@@ -217,3 +218,18 @@ class FastSolve:
             if other < own or not equation.ranks.any(start[free].any()):
                 values, taped_residual, self.depends_on_history = others, own, True
         return newton.solve(values, bcs, taped_residual)
+
+
+def _separable(operator: Any, load: Any) -> Any:
+    """The load, if alone it is what it is in the residual, and else None.
+
+    There it takes the operator's quadrature wherever they share a measure with an estimated degree.
+    """
+    shared = {i.integral_type() for i in operator.integrals() if not i.metadata()}
+    varying = Function | ufl.SpatialCoordinate
+    for _, part in terms_of(load):
+        for integral in part.integrals() if isinstance(part, ufl.Form) else ():
+            estimated = integral.integral_type() in shared and not integral.metadata()
+            if estimated and any(True for _ in terminals(integral.integrand(), varying)):
+                return None
+    return load

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from firedrake import DirichletBC, Function, interpolate
+from firedrake import Constant, DirichletBC, Function, interpolate
 from firedrake.adjoint_utils import blocks
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from pyadjoint import Block, Tape
@@ -75,6 +75,15 @@ class Condition(blocks.DirichletBCBlock):
     def recompute(self, markings: bool = False) -> None:
         for value in self.get_dependencies():
             self.get_outputs()[0].checkpoint = value
+
+
+class ConstantAssignment(blocks.ConstantAssignBlock):
+    """Firedrake's own cannot replay the assignment of one Constant to another."""
+
+    def recompute_component(self, inputs: Any, variable: Any, idx: int, prepared: Any) -> Any:
+        if not self.assigned_list and isinstance(inputs[0], Constant):
+            return inputs[0]._ad_copy()
+        return super().recompute_component(inputs, variable, idx, prepared)
 
 
 class OnSubset(Block):

@@ -34,6 +34,8 @@ def install() -> None:
     _wrap(ufl.classes.FloatValue, "__new__", _make_a_literal)
     _wrap(Constant, "__init__", _fill_a_constant)
     _wrap(Constant, "assign", _fill_a_constant)
+    value = DirichletBC.function_arg
+    DirichletBC.function_arg = value.setter(functools.partial(_set_a_boundary_value, value.fset))
 
 
 def take_note(block: Block, call: dict[str, Any]) -> None:
@@ -141,14 +143,16 @@ def _project(original: Any, projector: Any) -> Function:
     return target
 
 
+def _set_a_boundary_value(original: Any, bc: DirichletBC, value: Any) -> None:
+    with stop_annotating():  # A taped number loses no link here, since the notes keep it.
+        original(bc, value)
+    bc.script_value = value
+
+
 def _make_a_literal(original: Any, kind: type, value: float) -> Any:
-    """UFL keeps only the value of a taped number. In a DirichletBC the notes keep the number."""
+    """UFL keeps only the value of a taped number."""
     if isinstance(value, AdjFloat) and annotate_tape():
-        frame: Any = sys._getframe()
-        while frame and frame.f_code is not DirichletBC.function_arg.fset.__code__:
-            frame = frame.f_back
-        if not frame:
-            value.lost_its_link = True
+        value.lost_its_link = True
     return original(kind, value)
 
 
