@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable
+from collections import ChainMap
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -32,9 +33,9 @@ def digest(
         return None
     inputs = [*controls, *data]
     names: dict[Any, int] = {variable: _hash("input", k) for k, variable in enumerate(inputs)}
+    numbered = {id(constant): _hash("constant", k) for k, constant in enumerate(constants)}
     for block in blocks:
-        held = {id(v.output): names.get(v, 0) for v in block.get_dependencies()}
-        held |= {id(constant): _hash("constant", k) for k, constant in enumerate(constants)}
+        held = ChainMap({id(v.output): names.get(v, 0) for v in block.get_dependencies()}, numbered)
         name = _of_a_block(block, [names.get(v, 0) for v in block.get_dependencies()], held)
         names |= {v: _hash(name, k, _space_of(v.output)) for k, v in enumerate(block.get_outputs())}
     # Two short numbers, since digests are compared to a tolerance.
@@ -70,7 +71,7 @@ def is_small(value: Any) -> bool:
     return real or isinstance(value, Constant)
 
 
-def _of_a_block(block: Any, inputs: list[int], held: dict[int, int]) -> int:
+def _of_a_block(block: Any, inputs: list[int], held: Mapping[int, int]) -> int:
     """`held` has a name for each Function and Constant in its forms, by their ids."""
     forms = [_of_a_form(item, held) for item in expressions_of(block)]
     conditions = [
@@ -91,7 +92,7 @@ def _symbols(operator: Any) -> list[Any]:
     return [type(symbol)(f"x{k}", real=True) for k, symbol in enumerate(operator.symbols)]
 
 
-def _of_a_form(item: Any, held: dict[int, int]) -> Any:
+def _of_a_form(item: Any, held: Mapping[int, int]) -> Any:
     if isinstance(item, ufl.FormSum):
         parts = zip(item.weights(), item.components(), strict=True)
         return sorted((str(weight), str(_of_a_form(part, held))) for weight, part in parts)
@@ -105,7 +106,7 @@ def _of_a_form(item: Any, held: dict[int, int]) -> Any:
     return held.get(id(item)) if isinstance(item, FIELDS) else np.asarray(item, object).tolist()
 
 
-def _of(expression: Any, held: dict[int, int]) -> int:
+def _of(expression: Any, held: Mapping[int, int]) -> int:
     """Free indices are numbered as they come, in an order that ignores their counters."""
     outline, numbers = _hashes(expression, held, lambda _: 0), dict[int, int]()
     stack, seen = [expression], set()
@@ -123,7 +124,9 @@ def _of(expression: Any, held: dict[int, int]) -> int:
     return _hashes(expression, held, numbers.__getitem__)[expression]
 
 
-def _hashes(expression: Any, held: dict[int, int], number: Callable[[int], int]) -> dict[Any, int]:
+def _hashes(
+    expression: Any, held: Mapping[int, int], number: Callable[[int], int]
+) -> dict[Any, int]:
     found: dict[Any, int] = {}
     for node in unique_post_traversal(expression):
         parts: list[Any] = [found[operand] for operand in node.ufl_operands]

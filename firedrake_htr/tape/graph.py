@@ -103,7 +103,7 @@ class Graph:
         }
         for part in map(set, self.parts):
             read: dict[Constant, Any] = {}
-            changed = set()
+            changed: set[Constant] = set()
             for block in self.all_blocks:
                 if block in part:
                     found |= changed

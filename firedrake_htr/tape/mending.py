@@ -16,6 +16,7 @@ from pyadjoint import Block
 from pyadjoint.block_variable import BlockVariable
 
 from ..algebra.parallel import Ranks
+from .digest import is_small
 from .graph import Graph
 from .internals.editing import Condition, ConstantAssignment, Insertions, with_value
 from .internals.forms import SYMBOLIC, expressions_of, is_firedrakes, rewrite, with_quadrature
@@ -114,11 +115,25 @@ class _Mender:
         note.mended = True
         if isinstance(block, blocks.AssembleBlock):
             block.form = with_quadrature(block.form, note.call.get("form_compiler_parameters"))
+        if isinstance(block, blocks.FunctionAssignBlock) and block.expr is None:
+            self._spread_a_number(block)
         if self._has_roots(block):
             rewrite(block, with_finite_slopes)
         if (subset := note.call.get("subset")) is not None:
             before = note.variable_of(note.call["target"])
             self._insertions(block).keep_the_rest(block, before, subset)
+
+    def _spread_a_number(self, block: Any) -> None:
+        """Firedrake sums the derivative in a number that fills a Function on each rank alone."""
+        (given,), result = block.get_dependencies(), block.get_outputs()[0].output
+        if given not in self._graph.varying or is_small(result) or result.ufl_shape:
+            return
+        if isinstance(given.output, float):
+            real = Function(FunctionSpace(_mesh_of(block), "R", 0))
+            given = self._insertions(block).number_as_function(block, given, real)
+        if is_small(given.output):
+            block.expr, block._dependencies = given.output, [given]
+            block.get_outputs()[0].checkpoint = None
 
     def _stands_in(self, read: tuple[Constant, ConstantReading]) -> bool:
         """Whether a replay must not read this Constant as it is now."""

@@ -145,9 +145,9 @@ def _refuse_ambiguous_constants(graph: Graph) -> None:
     """A change after taping is on purpose, unless it was for something else that was taped."""
     for constant, (then, *_) in graph.constants.items():
         latest, now = getattr(constant, "latest_reading", None), constant.dat.data_ro
-        if constant in graph.reassigned or latest is None or _follows_the_design(constant, graph):
+        if latest is None or np.array_equal(latest.values, then) or np.array_equal(now, then):
             continue
-        if not np.array_equal(latest.values, then) and not np.array_equal(now, then):
+        if constant not in graph.reassigned and not _follows_the_design(constant, graph):
             raise ValueError(
                 f"The Constant {constant.name} was {np.squeeze(then).tolist()} when this problem "
                 f"was taped, and has since been taped as {np.squeeze(latest.values).tolist()} in "

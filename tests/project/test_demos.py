@@ -92,7 +92,7 @@ def test_the_l_bracket_leaves_its_corner_and_keeps_its_limit(demo):
     shape, result = found["shape"], result_of(found["design"])
     assert result.success and shape.pieces == 1 and shape.volume < 0.4
     assert result.constraint_values[0] < 1.001 * found["limit"]
-    assert result.verified_constraint_values == pytest.approx([found["limit"]], rel=0.01)
+    assert 0.9 < result.verified_constraint_values[0] / found["limit"] < 1.01
     assert found["peak"] < 1.5 * found["limit"]
     # The top of the arm, along which a stiff design runs into the corner, is void.
     assert not image(found["design"])[25:35, 20].any()

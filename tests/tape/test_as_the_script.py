@@ -72,6 +72,9 @@ def with_a_mean(w, as_object, how):
     u = heat(w)
     mean = assemble(u * dx)
     held = Constant(0).assign(mean) if how == "assigned" else Constant(mean)
+    if how == "filling a Function":
+        real = Function(FunctionSpace(V.mesh(), "R", 0)).assign(mean)
+        return assemble((u - second.assign(mean)) * (w - Function(V).assign(real)) * dx)
     if how == "in an assignment":
         return assemble(second.assign(u / held) ** 2 * dx)
     value = {"boundary": mean, "boundary expression": held * distance(V.mesh())}.get(how, 0)
@@ -183,11 +186,12 @@ ON_TWO_RANKS = (
     "subset",
     "subset of cells",
     "in an assignment",
+    "filling a Function",
 )
 CASES = [
     *((in_time, as_object, how) for as_object in (False, True) for how in TIMES),
     *((with_a_mean, as_object, how) for as_object in (False, True) for how in MEANS),
-    (with_a_mean, False, "in an assignment"),
+    *((with_a_mean, False, how) for how in ("in an assignment", "filling a Function")),
     *((with_keywords, as_object, how) for as_object in (False, True) for how in KEYWORDS),
     (with_keywords, True, "unknown in the load"),
     *((elsewhere, False, how) for how in OTHERS),

@@ -26,6 +26,8 @@ from .solve_block import become_a_solve, posed_by, unlisted_forms
 
 
 def install() -> None:
+    if hasattr(Tape.add_block, "__wrapped__"):  # A notebook may reload the package.
+        return
     _wrap(Tape, "add_block", _add_block)
     _wrap(Block, "add_output", _add_output)
     _wrap(firedrake.NonlinearVariationalProblem, "__init__", _pose)
