@@ -8,9 +8,9 @@ from firedrake.adjoint import Control, ReducedFunctional, set_working_tape
 
 from firedrake_htr import C0
 from firedrake_htr.design.shapes import Shapes
-from firedrake_htr.geometry.cells import Cells
-from firedrake_htr.geometry.level_set import clip, measures, simplices
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.cells import Cells
+from firedrake_htr.levelset.clipping import clip, measures, simplices
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.objective.stationarity import shape_stationarity
 from firedrake_htr.objective.terms import Perimeter
 from firedrake_htr.problems import source_control

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.ndimage
 
 from firedrake_htr import C0
-from firedrake_htr.geometry.level_set import perimeter_and_volume
+from firedrake_htr.levelset.clipping import perimeter_and_volume
 
 
 @functools.cache

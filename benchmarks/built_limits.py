@@ -10,7 +10,7 @@ from firedrake.adjoint import Control, ReducedFunctional
 from pyadjoint import MinimizationProblem
 
 from firedrake_htr import AtMost, minimize_adaptive, result_of
-from firedrake_htr.studies import built_limits
+from firedrake_htr.refining import built_limits
 
 from .common import publish, solves
 from .design_problems import DIRECT, PROBLEMS

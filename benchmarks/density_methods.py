@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 from pyadjoint import set_working_tape
 from scipy.special import expit, logit
 
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.tape.fast.replay import FastReplay
 
 #: The relative difference from pyadjoint's replay that the fast one may show.

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import numpy as np
 
 from firedrake_htr import C0
-from firedrake_htr.geometry.level_set import perimeter_and_volume
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.clipping import perimeter_and_volume
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.problems import acoustic_lens, source_control
 
 from . import peer_methods

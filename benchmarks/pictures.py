@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from firedrake_htr import plot
-from firedrake_htr.geometry.cells import Cells
-from firedrake_htr.geometry.cut import Cut
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.cells import Cells
+from firedrake_htr.levelset.cut import Cut
+from firedrake_htr.levelset.phase_field import PhaseField
 
 from .common import picture, run
 from .design_problems import PROBLEMS

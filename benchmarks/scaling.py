@@ -8,10 +8,10 @@ from pathlib import Path
 import firedrake as fd
 from firedrake.adjoint import Control, ReducedFunctional
 
-from firedrake_htr.geometry.refinement import Traits
-from firedrake_htr.geometry.verifying import verifying_mesh
+from firedrake_htr.meshing.refinement import Traits
+from firedrake_htr.meshing.verifying import verifying_mesh
 from firedrake_htr.problems import source_control
-from firedrake_htr.studies.verification import THIN
+from firedrake_htr.refining.verification import THIN
 from firedrake_htr.tape.recording import own_tape
 
 from .common import (

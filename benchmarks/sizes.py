@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from firedrake_htr.geometry.level_set import perimeter_and_volume
+from firedrake_htr.levelset.clipping import perimeter_and_volume
 
 from .as_built import on_its_fitted_mesh
 from .common import in_new_processes, picture, publish, run, solves

@@ -7,7 +7,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from firedrake_htr import C0
-from firedrake_htr.geometry.level_set import clip, simplices
+from firedrake_htr.levelset.clipping import clip, simplices
 
 from .as_built import on_its_fitted_mesh
 from .common import in_new_processes, picture, publish, run, solves

@@ -11,7 +11,7 @@ from . import versions  # noqa: F401  Before anything that an older Firedrake wo
 from pyadjoint.optimization.optimization import optimization_algorithms_dict as _methods
 
 from .adaptive import minimize_adaptive
-from .geometry.phase_field import C0
+from .levelset.phase_field import C0
 from .limits import AtLeast, AtMost
 from .records import ConvergenceWarning, Iteration, Level, Status
 from .result import Result, result_of

@@ -10,10 +10,11 @@ from typing import Any
 from firedrake.mesh import MeshGeometry
 from pyadjoint import stop_annotating
 
-from .run.driver import Callback
+from .loop import Loop
+from .refining.building import Builder
+from .refining.meshes import Meshes
 from .run.problem import checked_options
-from .studies.building import Builder
-from .studies.refinement import AdaptiveRun
+from .run.run import Callback
 
 
 def minimize_adaptive(
@@ -55,12 +56,15 @@ def minimize_adaptive(
             "such as BoxMesh, or set refinements=0."
         )
     given = checked_options(options, callback)
-    if given.path:
-        raise ValueError(
-            "path and noise work on one mesh. Choose gamma with minimize on a coarse one, and pass "
-            'result.parameters["gamma"] here.'
-        )
-    with stop_annotating():
-        study = AdaptiveRun(Builder(build), mesh, int(refinements), bool(uniform), given)
-        with closing(study):
-            return study.solve(callback).design
+    with (
+        stop_annotating(),
+        closing(Meshes(Builder(build), mesh, int(refinements), bool(uniform), given)) as meshes,
+    ):
+        loop = Loop(meshes, callback)
+        try:
+            return loop.solve().design
+        except BaseException as error:
+            if loop.result:
+                error.result = loop.result  # type: ignore[attr-defined]
+                error.add_note("The best design so far is in this exception's attribute `result`.")
+            raise

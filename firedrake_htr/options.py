@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .rules import options as rules
+from .manufacture.rules import options as rules
 
 #: γ, when it is not given, begins as this share of j's variation at a grey design, per
 #: cross-section of the domain. It ends as no more than the second share of the design's worth.

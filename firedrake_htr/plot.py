@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from pyadjoint.enlisting import Enlist
 
 from .algebra.parallel import Ranks
-from .geometry.phase_field import C0
+from .levelset.phase_field import C0
 from .output.drawing import Cells, Picture, draw_all, gathered, gathered_shape, grid
 from .output.files import write_on_root
 from .records import Iteration, Level

@@ -15,7 +15,7 @@ from typing import Any
 from firedrake import Function
 
 from .algebra.parallel import Ranks
-from .geometry.phase_field import C0
+from .levelset.phase_field import C0
 from .output.files import write_on_root
 from .records import DESIGN, Iteration, Level, Status, columns
 from .shape import Shape

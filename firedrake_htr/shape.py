@@ -16,11 +16,11 @@ from firedrake import Constant, Function
 from pyadjoint import stop_annotating
 
 from .algebra.parallel import Array, Ranks
-from .geometry.conforming import Complex
-from .geometry.fitting import Fitting
-from .geometry.joining import joined
-from .geometry.splitting import CellArrays, closable
-from .geometry.surface import Skin
+from .meshing.conforming import Complex
+from .meshing.fitting import Fitting
+from .meshing.joining import joined
+from .meshing.splitting import CellArrays, closable
+from .meshing.surface import Skin
 from .output import cad
 from .output.files import require_writable, write_on_root
 from .records import DESIGN

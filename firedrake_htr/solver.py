@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from firedrake import Function
@@ -13,15 +12,15 @@ from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, MinimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
+from .loop import Loop
 from .options import Options
 from .result import Result
 from .run.bounds import pairs_of_minimize
-from .run.driver import Callback
 from .run.problem import checked_options, controls_of
 from .run.recorder import Recorder
+from .run.run import Callback
 from .run.setup import Setup
 from .run.start import open_run
-from .studies.gamma_path import GammaPath
 from .tape.constraints import constraint_list
 from .tape.controls import Controls
 from .tape.objective import unread_scale, unwrapped
@@ -59,8 +58,11 @@ class HomotopyTrustRegionSolver(OptimizationSolver):
     def solve(self) -> Any:
         """Return a new Function for each control, and leave the tape evaluated at them."""
         self.result = None
-        keep = functools.partial(setattr, self, "result")
-        return _optimise(self.problem, self.parameters, self.callback, keep=keep)
+        with _loop(self.problem, self.parameters, self.callback) as loop:
+            try:
+                return loop.solve().design
+            finally:
+                self.result = loop.result
 
 
 def homotopy_tr(
@@ -87,7 +89,8 @@ def homotopy_tr(
         raise ValueError(f"scale must be finite and not zero, not {rf.scale}.")
     bounds = pairs_of_minimize(bounds, len(Controls(unwrapped(rf))))
     problem = MinimizationProblem(unwrapped(rf), bounds, constraint_list(constraints))
-    design = _optimise(problem, {**habits, **(options or {})}, callback, unread_scale(rf))
+    with _loop(problem, {**habits, **(options or {})}, callback, unread_scale(rf)) as loop:
+        design = loop.solve().design
     return design if isinstance(design, list) else [design]
 
 
@@ -97,26 +100,11 @@ def _checked(problem: Any, parameters: Any, callback: Any) -> Options:
     return options
 
 
-def _optimise(
-    problem: Any,
-    parameters: Mapping[str, Any] | None,
-    callback: Callback | None,
-    scale: float = 1.0,
-    keep: Callable[[Result], None] = lambda _: None,
-) -> Any:
-    """Run to the end. `keep` gets the result, also when an exception ends the run."""
+@contextmanager
+def _loop(
+    problem: Any, parameters: Any, callback: Callback | None, scale: float = 1.0
+) -> Iterator[Loop]:
     options = _checked(problem, parameters, callback)
     with stop_annotating(), ExitStack() as resources:
         setup = Setup(problem, options, resources, scale)
-        run = open_run(setup, Recorder.of(setup))
-        whole = GammaPath(run)
-        with setup.team.deferring_interrupts():
-            try:
-                result = whole.solve(callback)
-                keep(result)
-            except BaseException as error:
-                if setup.team.shares(error):
-                    keep(whole.interrupted(error))
-                raise
-    run.announce(result)
-    return result.design
+        yield Loop(open_run(setup, Recorder.of(setup)), callback)

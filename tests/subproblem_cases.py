@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from firedrake_htr.algebra.matrices import LowRank
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.subproblems.interface import Region, Subproblem
 
 

@@ -152,6 +152,15 @@ class Team:
             self._shared = id(error)
             raise error
 
+    @contextmanager
+    def raising_alike(self, *kinds: type[Exception]) -> Iterator[None]:
+        """Surround code whose errors of these kinds come from checks that all ranks make."""
+        try:
+            yield
+        except kinds as error:
+            self._shared = id(error)
+            raise
+
     def shares(self, error: BaseException) -> bool:
         """Whether every rank is known to be raising `error`, so that collective calls are safe."""
         alone = self.mesh.serial and self.members.serial

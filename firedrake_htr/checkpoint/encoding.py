@@ -17,7 +17,7 @@ import numpy as np
 from firedrake import Function
 
 from ..algebra.parallel import Array, Mask
-from ..geometry.phase_field import PhaseField
+from ..levelset.phase_field import PhaseField
 
 T = TypeVar("T")
 #: The hints of the arrays that are stored as lists, and their types. They are compared as wholes,

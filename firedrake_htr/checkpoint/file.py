@@ -15,9 +15,9 @@ import numpy as np
 
 from ..algebra.parallel import Array, Ranks
 from ..design.feasible import FeasibleSet
+from ..manufacture.rules.options import NAMES as RULES
 from ..options import Options
 from ..output.files import LONGEST_PATH, naming, replace_durably, require_writable
-from ..rules.options import NAMES as RULES
 from .encoding import UnknownField
 from .mesh_file import MeshFile
 from .migration import migrated
@@ -79,7 +79,7 @@ class Checkpoint:
         problem: dict[str, Any],
         mesh: Any = None,
     ) -> None:
-        self._path, self._given, self._feasible = os.path.realpath(path), given, feasible
+        self._path, self.given, self._feasible = os.path.realpath(path), given, feasible
         self._first = self._path
         if len(os.fsencode(os.path.basename(self._path))) > LONGEST_NAME:
             raise ValueError(
@@ -101,8 +101,10 @@ class Checkpoint:
         """
         other, (stem, suffix) = copy.copy(self), os.path.splitext(self._first)
         asked, unasked = f"{stem}.{number}{suffix}", f"{self._first}.gamma{number}"
-        other._path = asked if self._given.path else unasked
-        other._given = replace(self._given, gamma=options.gamma, kappa0=options.kappa0)
+        other._path = asked if self.given.path else unasked
+        other.given = replace(
+            self.given, gamma=options.gamma, kappa0=options.kappa0, checkpoint=other._path
+        )
         return other
 
     def remove_leftovers(self) -> None:
@@ -132,7 +134,7 @@ class Checkpoint:
             "derived": [
                 name
                 for name in BINDING
-                if getattr(self._given, name) is None and name not in NO_DEFAULT
+                if getattr(self.given, name) is None and name not in NO_DEFAULT
             ],
         }
         partial = self._path + ".partial"
@@ -155,7 +157,7 @@ class Checkpoint:
 
     def load(self) -> Stored | None:
         """The saved run, or None if there is no file yet."""
-        header = _header(self._path, self._given, self._ranks, self.problem["meshes"])
+        header = _header(self._path, self.given, self._ranks, self.problem["meshes"])
         if header is None:
             return None
         if unknown := header["options"].keys() - BINDING:
@@ -216,13 +218,13 @@ class Checkpoint:
     def _merged_options(self, header: Any) -> Options:
         conflicts = []
         for name, then in (dict.fromkeys(NO_DEFAULT) | header["options"]).items():
-            now = getattr(self._given, name)
+            now = getattr(self.given, name)
             close = isinstance(now, float) and then and math.isclose(now, then, rel_tol=1e-9)
             if not (close or now == then or (now is None and name in header["derived"])):
                 conflicts.append(f"{name} was {then!r} and is now {now!r}")
         if conflicts:
             raise self.refusal(f"was written with conflicting options: {'; '.join(conflicts)}")
-        return replace(self._given, **header["options"])
+        return replace(self.given, **header["options"])
 
     def refusal(self, why: str) -> ValueError:
         return _refusal(self._path, why)

@@ -10,8 +10,8 @@ from typing import Any
 from mpi4py import MPI
 
 from ..algebra.parallel import Ranks
-from ..geometry.coordinates import orient
-from ..geometry.refinement import NAME, Traits
+from ..meshing.coordinates import orient
+from ..meshing.refinement import NAME, Traits
 from ..output.files import require_room
 from .nodal_file import opened
 

@@ -18,7 +18,7 @@ from firedrake import CheckpointFile, SpatialCoordinate, TestFunction, assemble,
 from mpi4py import MPI
 
 from ..algebra.parallel import Array
-from ..geometry.phase_field import PhaseField
+from ..levelset.phase_field import PhaseField
 from ..output.files import require_room, shortened
 
 GROUP = "firedrake_htr"

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.parallel import Array
-from ..geometry.cell_means import CellMeans
+from ..levelset.cell_means import CellMeans
 from .feasible import FeasibleSet
 from .scalars import Scalars
 

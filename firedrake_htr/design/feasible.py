@@ -8,7 +8,7 @@ import numpy as np
 import scipy.optimize
 
 from ..algebra.parallel import Array, Mask
-from ..geometry.phase_field import PhaseField
+from ..levelset.phase_field import PhaseField
 from ..subproblems.interface import Region, Step, Subproblem, SubproblemError
 from ..subproblems.petsc.solver import PetscSolver
 

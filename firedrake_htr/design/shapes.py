@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask
-from ..geometry.cells import Cells
-from ..geometry.cut import Cut
-from ..geometry.distance import extended, unit_slope
-from ..geometry.exclusion import best_other, contest, parted
-from ..geometry.facets import Domain, Facets
-from ..geometry.pieces import bridges
-from ..geometry.sizes import Boundary, Roofs
+from ..levelset.cells import Cells
+from ..levelset.cut import Cut
+from ..levelset.distance import extended, unit_slope
+from ..levelset.exclusion import best_other, contest, parted
+from ..levelset.facets import Domain, Facets
+from ..levelset.pieces import bridges
+from ..levelset.sizes import Boundary, Roofs
 from .feasible import FeasibleSet
 
 #: The boundary keeps about this many cells away from a fixed node, so that the built part covers a

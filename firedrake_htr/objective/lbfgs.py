@@ -8,7 +8,7 @@ import numpy as np
 
 from ..algebra.matrices import LowRank
 from ..algebra.parallel import Array, Assembled, Mask, Nodal, Ranks
-from ..geometry.phase_field import PhaseField
+from ..levelset.phase_field import PhaseField
 from ..options import Options
 from .point import Point
 

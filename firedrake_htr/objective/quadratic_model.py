@@ -9,7 +9,7 @@ import numpy as np
 from ..algebra.matrices import LowRank
 from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
-from ..geometry.cut import Cut
+from ..levelset.cut import Cut
 from .lbfgs import Hessian
 from .terms import Curvature, Term
 

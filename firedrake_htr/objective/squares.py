@@ -11,8 +11,8 @@ import numpy as np
 
 from ..algebra.matrices import sparse_rows
 from ..algebra.parallel import Array, Indices
-from ..geometry.cut import Cut
-from ..geometry.normals import SmoothNormals
+from ..levelset.cut import Cut
+from ..levelset.normals import SmoothNormals
 from .terms import Curvature, Term
 
 

@@ -14,8 +14,8 @@ from ..algebra.free_system import FreeSystem
 from ..algebra.parallel import Array, Mask
 from ..design.feasible import FeasibleSet
 from ..design.shapes import Shapes
-from ..geometry.cut import Cut
-from ..geometry.phase_field import C0, PhaseField
+from ..levelset.cut import Cut
+from ..levelset.phase_field import C0, PhaseField
 from .terms import Term
 
 

@@ -15,7 +15,7 @@ import scipy.sparse
 from ..algebra.matrices import LowRank
 from ..algebra.parallel import Array, Mask
 from ..design.shapes import Shapes
-from ..geometry.cut import Cut
+from ..levelset.cut import Cut
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,1 +1,1 @@
-"""What listens to a run: the progress table, restart files and ParaView series."""
+"""What a run puts out: the progress table, drawings, and ParaView, CAD and mesh files."""

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ..algebra.parallel import Array
-from ..geometry.conforming import Complex, oriented
-from ..geometry.level_set import measures
-from ..geometry.surface import Skin, Surface, boundary, plate
+from ..levelset.clipping import measures
+from ..meshing.conforming import Complex, oriented
+from ..meshing.surface import Skin, Surface, boundary, plate
 
 CELL_TYPES = ("vertex", "line", "triangle", "tetra")
 #: The longer side of an SVG's page, in pixels. A mesh does not know its unit of length.

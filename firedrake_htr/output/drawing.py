@@ -16,8 +16,8 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from pyadjoint import stop_annotating
 
 from ..algebra.parallel import Array, Ranks
-from ..geometry.cells import symmetric_split
-from ..geometry.level_set import cell_values, clip, simplices
+from ..levelset.cells import symmetric_split
+from ..levelset.clipping import cell_values, clip, simplices
 
 Cells = tuple[Array, Array]
 INTERFACE = "tab:orange"

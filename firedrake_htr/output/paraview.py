@@ -8,7 +8,7 @@ import os
 import firedrake
 
 from ..algebra.parallel import Array
-from ..geometry.phase_field import PhaseField
+from ..levelset.phase_field import PhaseField
 from .files import naming, require_writable
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..geometry.phase_field import C0
-from ..geometry.pieces import specks
+from ..levelset.phase_field import C0
+from ..levelset.pieces import specks
 from ..objective.terms import Perimeter
 from .material_law import Saturation
-from .sequence import Sequence
+from .stages import Stages
 
 #: The share of grey nodes at the first sharp level that no interface accounts for.
 MIXTURE = 0.4
@@ -30,7 +30,7 @@ class Findings:
     changes: int
 
 
-def advice(stages: Sequence, findings: Findings) -> Iterator[str]:
+def advice(stages: Stages, findings: Findings) -> Iterator[str]:
     """Sentences for the result's message."""
     yield from _on_a_mixture(stages)
     yield from (saturation_note(each, stages.field.count) for each in findings.saturations)
@@ -43,7 +43,7 @@ def advice(stages: Sequence, findings: Findings) -> Iterator[str]:
         yield "No shape near it was feasible and could be solved, so it is left as nodes"
 
 
-def blank_is_better(stages: Sequence, name: str, j: float) -> bool:
+def blank_is_better(stages: Stages, name: str, j: float) -> bool:
     """Whether the "empty" or the "full" design, which has this j, has as low an objective."""
     shapes, terms = stages.shapes, Perimeter(C0 * stages.options.gamma)
     blank = shapes.cut((0.5 if name == "full" else -0.5) * shapes.field.sizes)
@@ -63,7 +63,7 @@ def saturation_note(found: Saturation, fields: int) -> str:
     )
 
 
-def _on_the_shape(stages: Sequence, findings: Findings) -> Iterator[str]:
+def _on_the_shape(stages: Stages, findings: Findings) -> Iterator[str]:
     shapes, phi, count = stages.shapes, stages.cut().phi, stages.field.ranks.count
     if not count(~shapes.fixed):
         yield "The bounds fix every node: check their order"
@@ -88,7 +88,7 @@ def _on_the_shape(stages: Sequence, findings: Findings) -> Iterator[str]:
         )
 
 
-def _on_a_mixture(stages: Sequence) -> Iterator[str]:
+def _on_a_mixture(stages: Stages) -> Iterator[str]:
     """A design that turned binary only far below the mesh's scale was forced, and may be poor."""
     log, sharp_eps = stages.log, stages.field.sharp_everywhere
     sharp = next((level for level in log.latest_levels() if level.eps <= sharp_eps), None)
@@ -112,7 +112,7 @@ def _on_a_mixture(stages: Sequence) -> Iterator[str]:
         )
 
 
-def _is_penalised(stages: Sequence) -> bool:
+def _is_penalised(stages: Stages) -> bool:
     """Whether j is flat in the void, as it is under a power of w."""
     point, feasible, ranks = stages.unrounded, stages.shapes.feasible, stages.field.ranks
     slopes = np.abs(point.dj) / stages.field.mass

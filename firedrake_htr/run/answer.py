@@ -6,17 +6,17 @@ from dataclasses import replace
 
 from ..objective.point import Point
 from ..stages.rounding import Rounding, rounded
-from .sequence import Sequence
+from .stages import Stages
 from .verdict import is_grey
 
 
-def as_it_stands(stages: Sequence, point: Point | None = None) -> Point:
+def as_it_stands(stages: Stages, point: Point | None = None) -> Point:
     """It takes no solve. Only its design and its values count, and not its derivatives."""
     point = point or stages.point
     return replace(point, w=stages.merit.control_map.fields(point.w))
 
 
-def finished(stages: Sequence) -> Point | None:
+def finished(stages: Stages) -> Point | None:
     """As binary as the run has got, with the tape evaluated there. None if that solve fails."""
     merit, shape, point = stages.merit, stages.shape, stages.point
     if shape and not stages.finished:

@@ -10,7 +10,7 @@ import numpy as np
 from ..stages import rounding
 from ..stages.shape.stage import FIRST
 from ..tape.objective import Objective
-from .sequence import Sequence
+from .stages import Stages
 
 #: How often a run goes back to an earlier stage. A callback that never stops must not hold it.
 RETURNS = 3
@@ -26,7 +26,7 @@ class Changes:
     returns: int = 0
 
 
-def renew(stages: Sequence, changes: Changes, by_callback: bool) -> Changes | None:
+def renew(stages: Stages, changes: Changes, by_callback: bool) -> Changes | None:
     """Forget what is known of j, and solve again. Return None if that fails.
 
     If no callback has changed j, the fast replay has failed its check, and the script's j stands.

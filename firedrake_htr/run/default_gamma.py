@@ -15,7 +15,7 @@ from ..objective.merit import Merit
 from ..objective.point import Point
 from ..options import WORTH_SHARE
 from ..tape.objective import Objective
-from .sequence import Sequence
+from .stages import Stages
 
 #: A PDE's j varies far more at a grey design than at a good one, and the first γ allows for that.
 #: A volume that is minimised under a limit varies alike everywhere, so it gets this factor.
@@ -54,7 +54,7 @@ def first_variation(merit: Merit, start: Point) -> float:
     return variation * (MEASURE if is_a_measure(merit.j) else 1.0)
 
 
-def next_gamma(stages: Sequence, first: float) -> float:
+def next_gamma(stages: Stages, first: float) -> float:
     """The γ to go on with after a level. It is never above the first."""
     point, field, present = stages.point, stages.field, stages.options.gamma
     if stages.blank.has_vanished(point, present):

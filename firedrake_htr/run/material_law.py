@@ -14,7 +14,7 @@ import numpy as np
 
 from ..algebra.parallel import Array
 from .misfit import EXPLAINED, best_blank
-from .sequence import Sequence
+from .stages import Stages
 
 #: From this k on, half a fill has 60% of the effect, and objects come out a tenth too small.
 SATURATED = 1.5
@@ -32,7 +32,7 @@ class Saturation:
     inverted: bool
 
 
-def saturations(stages: Sequence) -> list[Saturation] | None:
+def saturations(stages: Stages) -> list[Saturation] | None:
     """The fields whose law saturates, at up to three solves each. None if this run cannot tell."""
     if not (blank := best_blank(stages)) or len(stages.shapes.rhs):
         return None
@@ -68,7 +68,7 @@ def _fitted(fill: float, j: float | None, without: float, whole: float) -> float
     return (1 - fill) / fill * (math.sqrt((without - whole) / (j - whole)) - 1)
 
 
-def _of_a_faint_field(stages: Sequence, base: Array, blank_j: float) -> float:
+def _of_a_faint_field(stages: Stages, base: Array, blank_j: float) -> float:
     """k, if a level explained the data with a field too faint to leave a shape, and else 0."""
     shapes, merit = stages.shapes, stages.merit
     ends = {record.level: merit.j.sense * record.j for record in stages.log.history}

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from .sequence import Sequence
+from .stages import Stages
 
 #: A design has explained the data if it leaves under this share of the blank design's j.
 EXPLAINED = 0.2
@@ -18,7 +18,7 @@ BALANCE = 0.12
 FLAT = 0.1
 
 
-def is_fitted(stages: Sequence) -> bool:
+def is_fitted(stages: Stages) -> bool:
     """Whether j is a misfit that the finished shape explains, and γ alone regularises it."""
     if stages.options.sizes or not best_blank(stages):
         return False
@@ -29,7 +29,7 @@ def is_fitted(stages: Sequence) -> bool:
     return abs(slope) < FLAT * (blank.j(name) - point.j)
 
 
-def best_blank(stages: Sequence) -> tuple[str, float] | None:
+def best_blank(stages: Stages) -> tuple[str, float] | None:
     """The name and the j of the better feasible blank design, if j may be a misfit."""
     if not stages.shape:
         return None

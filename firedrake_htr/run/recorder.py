@@ -42,6 +42,11 @@ class Recorder:
                 series = Series(setup.given.paraview, setup.shapes.field, append)
         return replace(self, series=series)
 
+    def numbered(self, number: int, options: Options) -> Recorder:
+        """With the checkpoint of a later γ on a path."""
+        later = self.checkpoint and self.checkpoint.numbered(number, options)
+        return replace(self, checkpoint=later)
+
     def store(self, saved: Saved, options: Options, frame: int | None) -> None:
         """Save the run and, if the design is a new one, show it under the number `frame`."""
         with self.team.together():

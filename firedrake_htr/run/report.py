@@ -9,22 +9,22 @@ from firedrake import Function, assemble, conditional, dx
 
 from ..algebra.parallel import Array
 from ..design.shapes import Shapes
-from ..geometry.level_set import perimeter_and_volume
-from ..geometry.markers import marker_numbers
-from ..geometry.phase_field import C0
-from ..geometry.pieces import piece_numbers
+from ..levelset.clipping import perimeter_and_volume
+from ..levelset.phase_field import C0
+from ..levelset.pieces import piece_numbers
+from ..meshing.markers import marker_numbers
 from ..objective.point import Point
 from ..objective.stationarity import shape_stationarity, stationarity
 from ..shape import Shape
 from ..stages.stiffness import memory
 from .problem import Problem
-from .sequence import Sequence
+from .stages import Stages
 
 #: Below this stationarity the forces on the boundary give better multipliers than the merit does.
 BALANCED = 0.3
 
 
-def measures(stages: Sequence, answer: Point, problem: Problem) -> dict[str, Any]:
+def measures(stages: Stages, answer: Point, problem: Problem) -> dict[str, Any]:
     """The fields of a `Result` that describe its design, which `answer` has."""
     control_map, point, options = stages.merit.control_map, stages.unrounded, stages.options
     residual, resolved, nonlinear = _residuals(stages)
@@ -67,7 +67,7 @@ def measures(stages: Sequence, answer: Point, problem: Problem) -> dict[str, Any
     }
 
 
-def _parameters(stages: Sequence) -> dict[str, Any]:
+def _parameters(stages: Stages) -> dict[str, Any]:
     """The options, with the values that were used in place of the defaults."""
     parameters = stages.options.as_dict()
     parameters["memory"] = memory(stages.work, stages.point)
@@ -77,7 +77,7 @@ def _parameters(stages: Sequence) -> dict[str, Any]:
     return parameters
 
 
-def _shapes(stages: Sequence, residual: float, constraint_values: list[float]) -> list[Shape]:
+def _shapes(stages: Stages, residual: float, constraint_values: list[float]) -> list[Shape]:
     """One for each binary field."""
     field, cells, cut, point = stages.field, stages.shapes.cells, stages.cut(), stages.unrounded
     error, surface = stages.shapes.half_a_cell(cut, point.dj), cut.integrals()
@@ -107,7 +107,7 @@ def _shapes(stages: Sequence, residual: float, constraint_values: list[float]) -
     return found
 
 
-def _residuals(stages: Sequence) -> tuple[float, float | None, Array]:
+def _residuals(stages: Stages) -> tuple[float, float | None, Array]:
     """The stationarity of the answer and of any finest resolved level, and the multipliers of the
     nonlinear constraints."""
     shapes, gamma, merit, point = (
@@ -133,7 +133,7 @@ def _residuals(stages: Sequence) -> tuple[float, float | None, Array]:
     return found[0], found[1] if len(found) > 1 else None, multipliers
 
 
-def _linear_multipliers(stages: Sequence) -> Array:
+def _linear_multipliers(stages: Stages) -> Array:
     if stages.shape:
         return stages.shape.state.multipliers
     # Below the finest resolved level the well pins the nodes. The forces need not balance

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from .changes import Changes
-from .sequence import States
+from .stages import States
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,23 +13,23 @@ from firedrake import FunctionSpace
 from ..algebra.parallel import Team, close_forgotten_files, end_together
 from ..design.control_map import CellMap, ControlMap
 from ..design.feasible import FeasibleSet
-from ..design.filter import Filter
 from ..design.scalars import Scalars
 from ..design.shapes import Shapes
-from ..geometry.cell_means import CellMeans
-from ..geometry.cells import Cells
-from ..geometry.phase_field import PhaseField
+from ..levelset.cell_means import CellMeans
+from ..levelset.cells import Cells
+from ..levelset.phase_field import PhaseField
+from ..manufacture.filter import Filter
+from ..manufacture.rules.rules import Rules
+from ..manufacture.sizes.checks import refuse_impossible_sizes
 from ..objective.merit import Merit
 from ..options import Options
 from ..output.progress import Progress
-from ..rules.rules import Rules
 from ..subproblems.choice import choose
 from ..subproblems.interface import Subproblem
 from ..tape.constraints import linear_rows
 from ..tape.fast.replay import FastReplay
 from .problem import Problem, checked_problem, team_of
-from .sequence import Sequence, States
-from .size_checks import refuse_impossible_sizes
+from .stages import Stages, States
 
 
 class Setup:
@@ -88,9 +88,9 @@ class Setup:
             template = Subproblem(field.K, field.M, region, start, 0.0, 0.0)
             self.solver, self._reason = choose(template, field.dim, self.options, resources)
 
-    def stages(self, options: Options, states: States) -> Sequence:
+    def stages(self, options: Options, states: States) -> Stages:
         parts = self.merit, self.shapes, self.rules, self._filter, self.solver
-        return Sequence(*parts, self.team.agree, options, states)
+        return Stages(*parts, self.team.agree, options, states)
 
     def announce(self, opening: str) -> None:
         self.progress.say(f"{opening} Subproblems go to {self.solver.name}: {self._reason}.")

@@ -6,14 +6,14 @@ import warnings
 
 from ..objective.point import Point
 from ..stages.homotopy.safeguards import needs_guard
-from ..stages.homotopy.stage import HomotopyState
+from ..stages.homotopy.state import HomotopyState
 from ..tape.audit import audit
 from .default_gamma import first_variation, is_a_measure
-from .driver import Run
 from .recorder import Recorder
 from .resume import resumed
-from .sequence import States
+from .run import Run
 from .setup import Setup
+from .stages import States
 
 
 class Unsolvable(RuntimeError):

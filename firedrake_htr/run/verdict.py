@@ -8,16 +8,16 @@ import numpy as np
 
 from ..algebra.parallel import Array
 from ..design.feasible import FeasibleSet
+from ..manufacture.rules import weights as process_rules
+from ..manufacture.rules.rule import in_words
+from ..manufacture.rules.term import RuleTerm
 from ..objective.point import Point
 from ..options import SIZES
 from ..records import Status
-from ..rules.rule import in_words
-from ..rules.term import RuleTerm
-from ..stages.shape import process_rules
 from ..stages.shape.false_joints import mean_width
 from .advice import Findings, advice, blank_is_better, saturation_note
 from .material_law import Saturation
-from .sequence import Sequence
+from .stages import Stages
 
 #: The share of grey nodes above which a finished run is reported as grey.
 CRISP = 0.01
@@ -27,7 +27,7 @@ MISSED = 0.05
 THINNEST = 0.6
 
 
-def findings_of(stages: Sequence, saturations: list[Saturation], changes: int) -> Findings:
+def findings_of(stages: Stages, saturations: list[Saturation], changes: int) -> Findings:
     """Make the last solves that a verdict needs."""
     with_a_shape = stages.finished and stages.shape
     blank = stages.blank.alternatives(stages.unrounded.w) if with_a_shape else {}
@@ -41,7 +41,7 @@ def findings_of(stages: Sequence, saturations: list[Saturation], changes: int) -
     )
 
 
-def verdict(stages: Sequence, answer: Point, findings: Findings) -> tuple[Status, str]:
+def verdict(stages: Stages, answer: Point, findings: Findings) -> tuple[Status, str]:
     """The status of a run that nobody stopped: the first fault that it has, if any."""
     if stages.merit.j.has_an_unsound_solver:
         return Status.SOLVE_FAILED, (
@@ -72,7 +72,7 @@ def is_grey(feasible: FeasibleSet, w: Array, eps: float) -> bool:
     return feasible.greyness(w) > CRISP and feasible.grey_nodes(w) > spare
 
 
-def _is_stuck(stages: Sequence) -> bool:
+def _is_stuck(stages: Stages) -> bool:
     """Whether the design has vanished where the material law is flat.
 
     A misfit is flat at its minimum too. But it rises from there as a square at the slowest, so by
@@ -86,7 +86,7 @@ def _is_stuck(stages: Sequence) -> bool:
     return near is None or far is None or not 0 < far - point.merit < 5.5 * (near - point.merit)
 
 
-def _wrong_derivative(stages: Sequence) -> str:
+def _wrong_derivative(stages: Stages) -> str:
     if (ratio := stages.check.state.ratio) is None:
         return ""
     return (
@@ -97,7 +97,7 @@ def _wrong_derivative(stages: Sequence) -> str:
     )
 
 
-def _how_far(stages: Sequence, answer: Point) -> str:
+def _how_far(stages: Stages, answer: Point) -> str:
     grey = stages.merit.control_map.user_feasible.greyness(answer.w)
     where = f"at eps = {stages.homotopy.state.eps:.3g}, with {grey:.1%} grey nodes"
     return (
@@ -106,7 +106,7 @@ def _how_far(stages: Sequence, answer: Point) -> str:
     )
 
 
-def _failed_solves(stages: Sequence) -> str:
+def _failed_solves(stages: Stages) -> str:
     places = [
         "in the shape stage" if level.stage == "shape" else f"at eps = {level.eps:.3g}"
         for level in stages.log.levels
@@ -121,7 +121,7 @@ def _failed_solves(stages: Sequence) -> str:
     )
 
 
-def _unmet_constraints(stages: Sequence, answer: Point) -> str:
+def _unmet_constraints(stages: Stages, answer: Point) -> str:
     """Where the built part has room to spare, the 0/1 design may use it too."""
     merit, shape, constraints = stages.merit, stages.unrounded, stages.merit.constraints
     as_it_is = merit.in_user_space(shape.w).lagrangian
@@ -143,7 +143,7 @@ def _unmet_constraints(stages: Sequence, answer: Point) -> str:
     return ""
 
 
-def _missed_sizes(stages: Sequence) -> str:
+def _missed_sizes(stages: Stages) -> str:
     if not stages.options.sizes:
         return ""
     boundary, count, misses = stages.shapes.boundary(stages.cut()), stages.field.count, []
@@ -160,7 +160,7 @@ def _missed_sizes(stages: Sequence) -> str:
     return f"{'; '.join(misses)}. {remedy}."
 
 
-def _broken_rules(stages: Sequence) -> str:
+def _broken_rules(stages: Stages) -> str:
     if not stages.work.rules:
         return ""
     misses = RuleTerm(stages.shapes, stages.work.rules, 0.0).misses(stages.cut())
@@ -172,7 +172,7 @@ def _broken_rules(stages: Sequence) -> str:
     return f"{'; '.join(faults)}. {remedy}." if faults else ""
 
 
-def _grey(stages: Sequence, answer: Point) -> str:
+def _grey(stages: Stages, answer: Point) -> str:
     feasible, eps = stages.merit.control_map.user_feasible, stages.homotopy.state.eps
     if not is_grey(feasible, answer.w, eps):
         return ""
@@ -183,7 +183,7 @@ def _grey(stages: Sequence, answer: Point) -> str:
     return f"{grey:.1%} of the nodes are still grey at eps = {eps:.3g}. {remedy}"
 
 
-def _false_joint(stages: Sequence) -> str:
+def _false_joint(stages: Stages) -> str:
     if not (place := stages.shape and stages.shape.state.false_joint):
         return ""
     return (
@@ -193,7 +193,7 @@ def _false_joint(stages: Sequence) -> str:
     )
 
 
-def _unresolved(stages: Sequence) -> str:
+def _unresolved(stages: Stages) -> str:
     if not stages.shape or stages.shapes.uniform(stages.unrounded.w):
         return ""
     if (width := mean_width(stages.shapes, stages.cut())) >= THINNEST:
@@ -204,7 +204,7 @@ def _unresolved(stages: Sequence) -> str:
     )
 
 
-def _trivial(stages: Sequence, findings: Findings) -> str:
+def _trivial(stages: Stages, findings: Findings) -> str:
     """Why the design is plainly a failure, if it is."""
     point = stages.unrounded
     blank = stages.shapes.uniform(point.w)

@@ -1,1 +1,1 @@
-"""The stages of a run. Each owns its state, and `run/sequence.py` calls them in order."""
+"""The stages of a run. Each owns its state, and `run/stages.py` calls them in order."""

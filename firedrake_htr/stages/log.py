@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from ..algebra.parallel import Array, Nodal
-from ..geometry.phase_field import PhaseField
+from ..levelset.phase_field import PhaseField
 from ..records import Iteration, Level
 
 

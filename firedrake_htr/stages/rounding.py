@@ -10,7 +10,7 @@ import scipy.optimize
 
 from ..algebra.parallel import Array, Mask
 from ..design.feasible import FeasibleSet
-from ..geometry.exclusion import best_other
+from ..levelset.exclusion import best_other
 from ..objective.lagrangian import TOLERANCE
 from ..objective.point import Point
 from ..records import Iteration

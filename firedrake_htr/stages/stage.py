@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from ..design.filter import Filter
 from ..design.shapes import Shapes
+from ..manufacture.filter import Filter
+from ..manufacture.rules.rules import Rules
 from ..objective.derivative_check import DerivativeCheck
 from ..objective.lbfgs import LBFGS
 from ..objective.merit import Merit
 from ..objective.point import Point
 from ..options import Options
 from ..records import Iteration
-from ..rules.rules import Rules
 from ..subproblems.interface import SubproblemSolver
 from .log import Log
 

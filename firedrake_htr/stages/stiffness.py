@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..geometry.phase_field import C0, PhaseField
+from ..levelset.phase_field import C0, PhaseField
 from ..objective.point import Point
 from ..options import LONGEST_MEMORY, MEMORY
 from .stage import Workspace

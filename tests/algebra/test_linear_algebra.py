@@ -10,7 +10,7 @@ from firedrake.adjoint import set_working_tape
 
 from firedrake_htr.algebra import free_system
 from firedrake_htr.algebra.matrices import LowRank
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.phase_field import PhaseField
 
 
 @pytest.mark.parallel([1, 2])

@@ -18,7 +18,7 @@ from stored_runs import heat_sink
 from benchmarks.kills import survive
 from firedrake_htr import ConvergenceWarning, minimize_adaptive, result_of
 from firedrake_htr.checkpoint.nodal_file import NodalFile, opened, read_header
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.problems import source_control
 
 

@@ -8,11 +8,11 @@ import scipy.ndimage
 from cases import distance, unstructured_square
 from firedrake import *
 
-from firedrake_htr.geometry.cells import Cells
-from firedrake_htr.geometry.cut import Cut
-from firedrake_htr.geometry.distance import LAYERS, extended, unit_slope
-from firedrake_htr.geometry.phase_field import PhaseField
-from firedrake_htr.geometry.pieces import bridges, piece_numbers, specks
+from firedrake_htr.levelset.cells import Cells
+from firedrake_htr.levelset.cut import Cut
+from firedrake_htr.levelset.distance import LAYERS, extended, unit_slope
+from firedrake_htr.levelset.phase_field import PhaseField
+from firedrake_htr.levelset.pieces import bridges, piece_numbers, specks
 
 
 def warped_quadrilaterals():

@@ -7,8 +7,8 @@ from firedrake import *
 
 from benchmarks.stationarity import residual
 from firedrake_htr import C0
-from firedrake_htr.geometry.level_set import perimeter_and_volume
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.clipping import perimeter_and_volume
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.problems import source_control
 
 

@@ -9,13 +9,13 @@ from firedrake import *
 
 from benchmarks.common import feasible_set
 from firedrake_htr.design.shapes import Shapes
-from firedrake_htr.geometry.cells import Cells
-from firedrake_htr.geometry.facets import Facets
-from firedrake_htr.geometry.phase_field import PhaseField
-from firedrake_htr.geometry.search import Search
-from firedrake_htr.objective.least_size import LeastSize
-from firedrake_htr.objective.unit_slope import UnitSlope
-from firedrake_htr.stages.shape.least_sizes import misses_a_size, trimmed
+from firedrake_htr.levelset.cells import Cells
+from firedrake_htr.levelset.facets import Facets
+from firedrake_htr.levelset.phase_field import PhaseField
+from firedrake_htr.levelset.search import Search
+from firedrake_htr.manufacture.sizes.term import LeastSize
+from firedrake_htr.manufacture.sizes.unit_slope import UnitSlope
+from firedrake_htr.manufacture.sizes.weights import misses_a_size, trimmed
 
 MESHES = {
     "triangles": lambda: UnitSquareMesh(32, 32),

@@ -11,8 +11,8 @@ from benchmarks.common import feasible_set
 from firedrake_htr import C0
 from firedrake_htr.algebra.matrices import LowRank
 from firedrake_htr.design.shapes import Shapes
-from firedrake_htr.geometry.cells import Cells
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.cells import Cells
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.objective import terms
 from firedrake_htr.objective.lbfgs import Hessian
 from firedrake_htr.objective.quadratic_model import QuadraticModel

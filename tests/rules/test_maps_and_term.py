@@ -9,13 +9,13 @@ from firedrake import FunctionSpace, UnitCubeMesh
 
 from benchmarks.common import feasible_set
 from firedrake_htr.design.shapes import Shapes
-from firedrake_htr.geometry.cells import Cells
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.cells import Cells
+from firedrake_htr.levelset.phase_field import PhaseField
+from firedrake_htr.manufacture.rules import sweep
+from firedrake_htr.manufacture.rules.rules import Rules
+from firedrake_htr.manufacture.rules.term import RuleTerm
+from firedrake_htr.manufacture.rules.weights import broken
 from firedrake_htr.options import Options
-from firedrake_htr.rules import sweep
-from firedrake_htr.rules.rules import Rules
-from firedrake_htr.rules.term import RuleTerm
-from firedrake_htr.stages.shape.process_rules import broken
 
 RULES = [
     {"mirror": [((0.5, 0.5), (1, 0)), ((0, 0), (1, -1))]},

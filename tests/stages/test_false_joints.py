@@ -14,8 +14,8 @@ from benchmarks.common import feasible_set
 from benchmarks.suite_problems import SUITE
 from firedrake_htr import AtMost, ConvergenceWarning
 from firedrake_htr.design.shapes import Shapes
-from firedrake_htr.geometry.cells import Cells
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.cells import Cells
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.stages.shape import false_joints
 
 

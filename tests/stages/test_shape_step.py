@@ -9,8 +9,8 @@ from firedrake import FunctionSpace, UnitSquareMesh
 
 from benchmarks.common import feasible_set
 from firedrake_htr.design.shapes import Shapes
-from firedrake_htr.geometry.cells import Cells
-from firedrake_htr.geometry.phase_field import PhaseField
+from firedrake_htr.levelset.cells import Cells
+from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.objective.terms import Curvature, Perimeter, Sum, Term
 from firedrake_htr.stages.shape.step import minimise
 from firedrake_htr.subproblems.petsc.solver import PetscSolver

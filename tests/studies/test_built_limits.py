@@ -6,7 +6,7 @@ from firedrake import *
 from firedrake.adjoint import *
 
 from firedrake_htr import AtLeast, AtMost, ConvergenceWarning, minimize_adaptive, result_of
-from firedrake_htr.studies import built_limits
+from firedrake_htr.refining import built_limits
 
 
 def heat_sink(w):

@@ -27,7 +27,7 @@ from firedrake_htr import (
     plot,
     result_of,
 )
-from firedrake_htr.studies.gamma_choice import LONGEST, GammaSearch, PathPoint
+from firedrake_htr.gamma.search import LONGEST, GammaSearch, PathPoint
 
 
 def gammas(result):
@@ -230,8 +230,6 @@ def test_bad_options_name_their_remedy(options, words):
 
 
 def test_what_has_no_path_says_how_to_get_one():
-    with pytest.raises(ValueError, match="one mesh"):
-        minimize_adaptive(ball_problem, UnitSquareMesh(4, 4), options={"path": True})
     with pytest.raises(ValueError, match="has no path"):
         plot.gamma_path(optimise(ball_problem(UnitSquareMesh(8, 8))))
 
@@ -264,3 +262,63 @@ def test_every_shape_on_a_path_keeps_a_limit_on_the_state():
     assert [each.status for each in result.path] == ["converged"] * 3
     assert all(each.shape.constraint_values[0] < 2.002 for each in result.path)
     assert result.path[0].shape.perimeter < result.path[-1].shape.perimeter
+
+
+def blurred_disc(mesh):
+    """A misfit whose data are of a disc of radius 0.25, with a ripple that no design explains."""
+    V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+    v, w = TestFunction(V), Function(V).assign(0.5)
+
+    def blurred(source):
+        u = Function(V)
+        solve((0.01 * inner(grad(u), grad(v)) + (u - source) * v) * dx(degree=6) == 0, u)
+        return u
+
+    data = blurred(conditional(distance(mesh) < 0.25, 1, 0)) + 0.01 * sin(40 * x) * sin(40 * y)
+    return taped(lambda w: assemble((blurred(w) - data) ** 2 * dx(degree=4)), w)
+
+
+@pytest.mark.parametrize("options", [{}, {"path": True}])
+def test_a_misfits_gamma_is_chosen_on_a_coarse_mesh_and_its_shape_is_refined(options):
+    result = result_of(minimize_adaptive(blurred_disc, UnitSquareMesh(12, 12), 2, QUIET | options))
+    assert result.success and result.parameters["gamma"] in gammas(result)[1:]
+    assert result.history[-1].nodes > result.path[0].history[-1].nodes or not options
+    assert result.shape.volume == pytest.approx(np.pi * 0.25**2, rel=0.03)
+    assert result.verified_j == pytest.approx(result.shape.j, rel=0.3)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_path_with_refinements_resumes_on_its_finer_mesh(folder):
+    def job(callback=None, **options):
+        options |= QUIET | {"path": [0.01 / C0, 0.02 / C0]}
+        mesh = UnitSquareMesh(16, 16)
+        return result_of(minimize_adaptive(ball_problem, mesh, 1, options, callback))
+
+    def kill(iteration):
+        if iteration.nodes > 17**2:
+            seen.append(iteration)
+            raise KeyboardInterrupt
+
+    whole, seen, saving = job(), [], {"checkpoint": folder / "run.h5", "resume": True}
+    exact = 2 * np.pi * optimal_radius(0.35, 0.01)
+    assert whole.success and whole.shape.perimeter == pytest.approx(exact, rel=0.01)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        job(kill, **saving)
+    assert len(caught.value.result.path) == 2
+    resumed = job(seen.append, **saving)
+    assert seen[1].nodes == seen[0].nodes and seen[1].number >= seen[0].number
+    assert gammas(resumed) == gammas(whole)
+    assert resumed.shape.j == pytest.approx(whole.shape.j, rel=1e-3)
+
+
+def test_the_chosen_shape_of_a_path_keeps_its_limit_as_built():
+    def build(mesh):
+        problem = conduction(mesh)
+        volume = taped(lambda w: assemble(w * dx), problem.w)
+        volume = ReducedFunctional(volume.functional, problem.rf.controls[0])
+        return MinimizationProblem(volume, constraints=AtMost(problem.rf, 2.0))
+
+    options = QUIET | {"path": [0.03, 0.1]}
+    result = result_of(minimize_adaptive(build, UnitSquareMesh(16, 16), 0, options))
+    assert result.success and len(result.path) == 2
+    assert result.verified_constraint_values[0] == pytest.approx(2.0, rel=0.01)

@@ -9,7 +9,7 @@ from firedrake.adjoint import *
 from firedrake.mg.utils import get_level
 
 from firedrake_htr import ConvergenceWarning, minimize_adaptive, result_of
-from firedrake_htr.geometry.refinement import Refinement
+from firedrake_htr.meshing.refinement import Refinement
 
 
 def mapped(mesh, change, degree=1):

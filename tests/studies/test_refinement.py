@@ -13,7 +13,7 @@ from pyadjoint import annotate_tape
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from firedrake_htr import C0, ConvergenceWarning, minimize_adaptive, plot, result_of
-from firedrake_htr.geometry.refinement import Refinement, halvings
+from firedrake_htr.meshing.refinement import Refinement, halvings
 
 GAMMA = 0.01
 

@@ -6,74 +6,164 @@ of the Ginzburg-Landau energy E_ε is reduced, and the method begins again from 
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+import numpy as np
 
 from ...objective.point import Point
-from ...options import Options
+from ...objective.scalar_fit import EXACT, ROUGH, ScalarFit
+from ...records import Iteration
 from ...subproblems.interface import Step
-from ..acceptance import Trial
+from ..acceptance import Trial, try_step
+from ..shape.first_shape import sharpened
+from ..stage import Stage, Workspace
+from .filtered import FilteredModel
+from .linear import LinearModel
+from .quasi_newton import QuasiNewtonModel
+from .state import HomotopyState
+from .widths import next_width, was_last_level
+
+MODELS = {"linear": LinearModel, "lbfgs": QuasiNewtonModel}
 
 
-@dataclass(eq=False)
-class Variables:
-    """The paper's w, ε, Δ, lower bound on Δ, κ and cvxflag."""
+class Homotopy(Stage):
+    """Its `model` of j poses the subproblems. With the linear one it is the paper's method."""
 
-    point: Point
-    eps: float
-    radius: float
-    floor: float
-    kappa: float
-    convex: bool = True
-    finished: bool = False
+    state: HomotopyState
 
+    def __init__(self, work: Workspace, state: HomotopyState) -> None:
+        self.work, self.state, self.field = work, state, work.shapes.field
+        filtered = work.options.sizes or work.rules
+        self.model = (FilteredModel if filtered else MODELS[work.options.model])(work, state)
 
-class Algorithm(ABC):
-    """The loop's body. `stage.py` supplies the parts that it calls."""
-
-    options: Options
-    state: Variables
-
-    def advance(self) -> None:
-        state, options = self.state, self.options
-        step = self.solve_subproblem()  # lines 3-7
-        trial = self.test(step)  # line 8
+    def step(self) -> Iteration:
+        state, options = self.state, self.work.options
+        self._prepare()
+        step = self._solve_subproblem()  # lines 3-7
+        trial = self._test(step)  # line 8
+        record = self._record(step, trial)
 
         if trial.accepted:  # lines 9-11
             state.point = trial.point
             state.radius = min(options.delta0, 2 * state.radius)
             state.convex = True
         else:  # lines 13-14
-            state.radius = self.smaller_radius(step)
+            state.radius = self.model.smaller_radius(step)
 
         if state.radius < state.floor and state.convex and options.nonconvex:  # lines 16-21
             state.radius, state.convex = options.delta0, False
         elif state.radius < state.floor:  # lines 22-27
-            self.close_level()
+            self._close_level()
             state.radius, state.convex = options.delta0, True
-            state.finished = self.was_last_level()
+            state.finished = was_last_level(self.work, state)
             if not state.finished:
-                state.eps = self.next_width()
+                state.eps = next_width(self.work, state.eps)
                 state.floor /= 2
                 state.kappa /= 2
+        return record
 
-    @abstractmethod
-    def solve_subproblem(self) -> Step:
-        """Minimise the convex or the non-convex model of `subproblem.py` within the radius."""
+    def restart(self, point: Point, eps: float) -> None:
+        """Begin again from this design and this width."""
+        state, options = self.state, self.work.options
+        state.point, state.eps, state.step, state.unfiltered = point, eps, None, None
+        state.radius, state.floor, state.kappa = options.delta0, options.delta_min, options.kappa0
+        state.convex, state.finished, state.between_levels = True, False, False
 
-    @abstractmethod
-    def test(self, step: Step) -> Trial:
+    def move_to(self, point: Point) -> None:
+        if point is not self.state.point:
+            self.state.point, self.state.refused = point, False
+
+    def fit_scalars(self, record: Iteration) -> Point:
+        """Fit them after each level, to a sharp copy of the design.
+
+        A phase field costs least where it is faint, so a strength that is fitted to the field
+        itself grows without end. But the sharp copy could break a nonlinear constraint, so under
+        one they are fitted to the field, after each step.
+        """
+        point, merit, fit = self.state.point, self.work.merit, ScalarFit(self.work.merit)
+        if self.state.finished and self.work.options.finish == "nodes":
+            return fit.hold(point, EXACT)
+        if self.state.between_levels or (point.limits and record.accepted):
+            old = merit.control_map.scalars.values
+            stand_in = None if point.limits else sharpened(self.work.shapes, point.w)
+            point = fit.hold(point, ROUGH, stand_in)
+            if not np.allclose(merit.control_map.scalars.values, old, 0.2, 0):
+                self.work.lbfgs.forget()
+        return point
+
+    def _prepare(self) -> None:
+        self.model.prepare()
+        self.state.between_levels = False
+        if self.work.log.first_predicted is None:
+            self.work.log.first_predicted = 0.0 - self._surrogate().value
+
+    def _solve_subproblem(self) -> Step:
+        """Minimise the convex or the non-convex model within the radius."""
+        state, model = self.state, self.model
+        shrunk = state.refused and state.radius < self.work.options.delta0
+        if state.step and shrunk and model.size(state.step) <= state.radius:
+            return state.step  # The step just refused solves the smaller subproblem too.
+        problem = model.subproblem(state.radius)
+        step = model.convex_step(problem) if state.convex else self.work.solver.nonconvex(problem)
+        state.step, state.refused = self.work.agree(step), False
+        return state.step
+
+    def _test(self, step: Step) -> Trial:
         """Accept if the actual reduction is at least ρ × the predicted one, and above κ × floor."""
+        state, model, old = self.state, self.model, self.state.point
+        if model.size(step) <= 1e-24 * self.work.options.delta0:
+            return Trial("stationary", None, old)
+        if state.refused:
+            last = self.work.log.history[-1]
+            return Trial(last.outcome, last.actual, old)
+        w, energy = self.work.shapes.feasible.moved(old.w, step.d), self.field.energy
+        gain = model.gamma() * (energy(old.w, state.eps) - energy(w, state.eps))
+        least = state.kappa * state.floor
+        trial = try_step(self.work, old, w, -step.value, gain, model.negligible(), least)
+        state.refused = trial.outcome in ("rejected", "failed")
+        if trial.accepted:
+            model.accept()
+        return trial
 
-    @abstractmethod
-    def close_level(self) -> None:
-        """Record the end of this value of ε."""
+    def _close_level(self) -> None:
+        state, step = self.state, self._surrogate()
+        predicted, state.between_levels = 0.0 - step.value, True
+        self.work.log.close_level(
+            self.field, "homotopy", state.point.w, predicted, step.multipliers
+        )
+        if self.field.resolves(state.eps):
+            state.resolved_dj = state.point.dmerit
 
-    @abstractmethod
-    def was_last_level(self) -> bool: ...
+    def _surrogate(self) -> Step:
+        """The convex step at Δ⁰, whose predicted reduction the paper takes for stationarity."""
+        problem = self.model.subproblem(self.work.options.delta0)
+        self.state.step = self.work.agree(self.model.estimate(problem))
+        return self.state.step
 
-    def smaller_radius(self, step: Step) -> float:
-        return self.state.radius / 2
-
-    def next_width(self) -> float:
-        return self.state.eps / self.options.eps_factor
+    def _record(self, step: Step, trial: Trial) -> Iteration:
+        state, log, size = self.state, self.work.log, self.model.size(step)
+        energy, gap = self.field.energy(trial.point.w, state.eps), None
+        if step.bound is not None:
+            # The floor keeps the gap of a zero step with a bound of zero, to rounding, at zero.
+            scale = max(abs(step.bound), 1e-4 * self.work.options.gamma * energy)
+            gap = (step.value - step.bound) / scale if scale else 0.0
+        record = self.work.record(
+            trial.point,
+            eps=state.eps,
+            radius=state.radius,
+            convex=state.convex,
+            outcome=trial.outcome,
+            energy=energy,
+            predicted=0.0 - step.value,
+            actual=trial.actual,
+            step_size=size,
+            bound=step.bound,
+            gap=gap,
+        )
+        if trial.accepted and log.first_design is None:
+            log.first_design = trial.point.w
+        # Failed solves are to blame for a level's end as long as the radius holds the steps back.
+        at_the_radius = size >= 0.9 * state.radius
+        if trial.outcome == "failed":
+            log.blocked = True
+        elif trial.outcome == "rejected" or not at_the_radius:
+            log.blocked = False
+        return record

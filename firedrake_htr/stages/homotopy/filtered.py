@@ -1,4 +1,4 @@
-"""The homotopy of a run that has a least size or a rule of a process, so that its layout suits it.
+"""The model of a run that has a least size or a rule of a process, so that its layout suits it.
 
 Its designs are filtered ones, which have few features below the filter's radius, and keep the
 rules. The model, the test of a step and the records stay those of the design itself. Only the
@@ -13,12 +13,10 @@ import numpy as np
 
 from ...algebra.matrices import LowRank
 from ...algebra.parallel import Array
-from ...design.filter import Filtered
-from ...records import Iteration
+from ...manufacture.filter import Filtered
 from ...subproblems.interface import Step, Subproblem
-from ..acceptance import Trial
 from ..stiffness import memory
-from .quasi_newton import QuasiNewtonHomotopy
+from .quasi_newton import QuasiNewtonModel
 
 #: The projection's steepness is this many times the radius over ε, so that the interface is about
 #: as wide as the energy would have it.
@@ -33,14 +31,14 @@ SUBPROBLEMS, ENOUGH, FAILURES = 8, 0.1, 5
 HIDDEN = 0.05
 
 
-class FilteredHomotopy(QuasiNewtonHomotopy):
-    def step(self) -> Iteration:
+class FilteredModel(QuasiNewtonModel):
+    def prepare(self) -> None:
         log, blur = self.work.log, self.work.filter
         blur.beta = float(np.clip(STEEPNESS * blur.radius / self.state.eps, 1, 64))
         if log.levels and not log.open_level():
             self.state.least_gamma = self._price_of_a_layer()
         self._catch_up()
-        return super().step()
+        self.state.refused = False  # Its unknowns are not saved, so no step is used twice.
 
     def gamma(self) -> float:
         """A member cannot be thinner than the size, so it must earn that much material."""
@@ -50,15 +48,8 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
         """The first level has no least γ yet, and must not be the more exact for that."""
         return super().negligible() * max(1, self._price_of_a_layer() / self.gamma())
 
-    def solve_subproblem(self) -> Step:
-        self.state.refused = False  # Its unknowns are not saved, so no step is used twice.
-        return super().solve_subproblem()
-
-    def test(self, step: Step) -> Trial:
-        trial = super().test(step)
-        if trial.accepted:
-            self.state.unfiltered = self._tried
-        return trial
+    def accept(self) -> None:
+        self.state.unfiltered = self._tried
 
     def convex_step(self, problem: Subproblem) -> Step:
         """Gauss and Newton's descent on the model, in the unknowns behind the filter."""
@@ -110,7 +101,7 @@ class FilteredHomotopy(QuasiNewtonHomotopy):
             self.state.unfiltered, w = work.agree((at.x, at.w))
             if new := work.merit.point(w):
                 work.lbfgs.learn(old, new, memory(work, old))
-                self.move_to(new)
+                self.state.point = new
 
     def _pulled(self, problem: Subproblem, at: Filtered, radius: float) -> Subproblem:
         """A model in the unknowns. It is convex since its diagonal part bounds the design's."""

@@ -1,4 +1,4 @@
-"""The homotopy with the default model: j has L-BFGS curvature, and the energy is exact.
+"""The default model: j has L-BFGS curvature, and the energy is exact.
 
 Such a model is good enough that a level can end as soon as it predicts little, and need not wait
 for the radius to collapse.
@@ -12,7 +12,7 @@ from ...algebra.parallel import Array
 from ...subproblems.descent import descend
 from ...subproblems.interface import Step, Subproblem
 from ..stiffness import interface
-from .stage import Homotopy
+from .linear import LinearModel
 
 #: The share of its gain to which a step is found, and that for a value that is only recorded.
 STEP_ACCURACY, RECORD_ACCURACY = 0.05, 0.2
@@ -21,7 +21,7 @@ STEP_ACCURACY, RECORD_ACCURACY = 0.05, 0.2
 DESCENT_STEPS, DESCENT_GAIN = 30, 0.02
 
 
-class QuasiNewtonHomotopy(Homotopy):
+class QuasiNewtonModel(LinearModel):
     def convex_step(self, problem: Subproblem) -> Step:
         state = self.state
         return self.solved(

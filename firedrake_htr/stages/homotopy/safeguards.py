@@ -11,12 +11,14 @@ import numpy as np
 
 from ...algebra.parallel import Array
 from ...design.feasible import FeasibleSet
-from ...geometry.phase_field import PhaseField
+from ...levelset.phase_field import PhaseField
 from ...objective.blank import BlankDesigns
 from ...objective.merit import Merit
 from ...objective.point import Point
 from ...options import Options
 from ...subproblems.interface import Subproblem
+from ..stage import Workspace
+from .state import HomotopyState
 
 #: The share of the undecided design that the first level keeps everywhere. Without this guard, or
 #: without the second try, force inverters vanish.
@@ -42,20 +44,30 @@ def needs_guard(merit: Merit, blank: BlankDesigns, start: Point, options: Option
     return ranks.sum(np.maximum(-empty.dj * span, 0)) <= merit.least_variation
 
 
-def is_first_of_several(options: Options, field: PhaseField, eps: float) -> bool:
+def guarded(problem: Subproblem, work: Workspace, state: HomotopyState) -> Subproblem:
+    """The subproblem with the safeguards that this level needs."""
+    field, resolved = work.shapes.field, work.log.resolved_levels(work.shapes.field)
+    if state.guarded and _is_first_of_several(work.options, field, state.eps):
+        problem = _keeping_material(problem, work.shapes.feasible, state.point.w)
+    if resolved and state.convex and not field.resolves(state.eps):
+        problem = _keeping_budgets(problem, np.array(resolved[-1].multipliers))
+    return problem
+
+
+def _is_first_of_several(options: Options, field: PhaseField, eps: float) -> bool:
     """Whether this is a first level that others follow, before a shape stage."""
     following = eps / options.eps_factor
     more = following >= options.eps_min if options.eps_min else not field.is_narrow(eps)
     return options.finish == "shape" and eps == options.eps0 and more
 
 
-def keeping_material(problem: Subproblem, feasible: FeasibleSet, w: Array) -> Subproblem:
+def _keeping_material(problem: Subproblem, feasible: FeasibleSet, w: Array) -> Subproblem:
     """The subproblem in which no node falls below a share of the undecided design."""
     least = feasible.lower + KEPT * (feasible.undecided() - feasible.lower)
     return replace(problem, region=replace(problem.region, lower=np.minimum(least - w, 0)))
 
 
-def keeping_budgets(problem: Subproblem, multipliers: Array) -> Subproblem:
+def _keeping_budgets(problem: Subproblem, multipliers: Array) -> Subproblem:
     """The subproblem in which a constraint that had a positive multiplier stays binding.
 
     Below the scale of the mesh, sharpening drops grey nodes and no node can come back. Part of a

@@ -14,10 +14,10 @@ import numpy as np
 
 from ...algebra.parallel import Array, Mask
 from ...design.shapes import Shapes
-from ...geometry.cut import Cut
-from ...geometry.distance import extended, unit_slope
-from ...geometry.pieces import Pieces, piece_numbers
-from ...rules.rules import Rules
+from ...levelset.cut import Cut
+from ...levelset.distance import extended, unit_slope
+from ...levelset.pieces import Pieces, piece_numbers
+from ...manufacture.rules.rules import Rules
 
 #: By the tangent, a new piece must earn this many times the price of its boundary.
 MARGIN = 1.2

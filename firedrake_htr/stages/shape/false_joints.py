@@ -14,14 +14,14 @@ import numpy as np
 
 from ...algebra.parallel import Mask
 from ...design.shapes import Shapes
-from ...geometry.cut import Cut
-from ...geometry.facets import Facets
-from ...geometry.pieces import bridges, piece_numbers
-from ...geometry.search import Search
-from ...geometry.sizes import Boundary
+from ...levelset.cut import Cut
+from ...levelset.facets import Facets
+from ...levelset.pieces import bridges, piece_numbers
+from ...levelset.search import Search
+from ...levelset.sizes import Boundary
+from ...manufacture.sizes.weights import MARGIN, REPRESENTED
 from ...objective.blank import BlankDesigns
 from ...records import Iteration
-from .least_sizes import MARGIN, REPRESENTED
 from .stage import ShapeStage
 
 #: j relies on the joints if that solve costs this share of the design's worth, beyond what the

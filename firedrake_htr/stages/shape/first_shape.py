@@ -6,10 +6,10 @@ import numpy as np
 
 from ...algebra.parallel import Array, Mask
 from ...design.shapes import Shapes
-from ...geometry.cut import Cut
-from ...geometry.distance import unit_slope
-from ...geometry.exclusion import best_other
-from ...geometry.pieces import bridges, piece_numbers, specks
+from ...levelset.cut import Cut
+from ...levelset.distance import unit_slope
+from ...levelset.exclusion import best_other
+from ...levelset.pieces import bridges, piece_numbers, specks
 
 #: Pieces are joined across a narrow gap where the phase field is above this.
 THREAD = 0.15

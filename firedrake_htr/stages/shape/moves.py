@@ -11,11 +11,11 @@ from dataclasses import replace
 import numpy as np
 
 from ...algebra.parallel import Array
-from ...geometry.cut import Cut
+from ...levelset.cut import Cut
+from ...manufacture.sizes import weights as least_sizes
 from ...objective.lbfgs import LBFGS
 from ...records import Iteration
 from ..stiffness import memory
-from . import least_sizes
 from .candidates import Candidates
 from .stage import LONGEST, ShapeStage
 

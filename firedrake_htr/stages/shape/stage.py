@@ -8,20 +8,21 @@ import numpy as np
 
 from ...algebra.parallel import Array, Mask, Nodal
 from ...design.shapes import Shapes
-from ...geometry.cut import Cut
-from ...geometry.phase_field import C0
+from ...levelset.cut import Cut
+from ...levelset.phase_field import C0
+from ...manufacture.rules import weights as process_rules
+from ...manufacture.rules.term import Miss, RuleTerm
+from ...manufacture.sizes import weights as least_sizes
+from ...manufacture.sizes.unit_slope import UnitSlope
 from ...objective.point import Point
 from ...objective.quadratic_model import QuadraticModel
 from ...objective.scalar_fit import EXACT, ROUGH, ScalarFit
 from ...objective.terms import Perimeter, Sum, Term
-from ...objective.unit_slope import UnitSlope
 from ...options import SIZES
 from ...records import Iteration
-from ...rules.term import Miss, RuleTerm
 from ..acceptance import try_step
 from ..stage import Stage, Workspace
 from ..stiffness import stiffness
-from . import least_sizes, process_rules
 from .step import minimise
 
 #: The trust region's radius is how far the boundary may move in a step, in cells: at first, at

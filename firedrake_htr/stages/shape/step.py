@@ -13,9 +13,9 @@ import numpy as np
 from ...algebra.matrices import LowRank
 from ...algebra.parallel import Array, Mask
 from ...design.shapes import Shapes
-from ...geometry.cut import Cut
-from ...geometry.distance import LAYERS
-from ...geometry.exclusion import contest
+from ...levelset.cut import Cut
+from ...levelset.distance import LAYERS
+from ...levelset.exclusion import contest
 from ...objective.terms import Curvature, Term
 from ...subproblems.exchange import with_room
 from ...subproblems.interface import Region, Step, Subproblem, SubproblemSolver

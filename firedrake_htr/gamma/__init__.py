@@ -1,0 +1,1 @@
+"""Choosing γ: the values on a path, and the run of each."""

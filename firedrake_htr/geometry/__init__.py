@@ -1,1 +1,0 @@
-"""The phase-field energy, level sets, and the measures and meshes of a shape."""

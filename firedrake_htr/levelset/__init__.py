@@ -1,0 +1,1 @@
+"""A design on the user's mesh: the phase field, level sets, cut cells and their measures."""

@@ -1,0 +1,173 @@
+"""This rank's cells as arrays, and the exchange of nodal values with the other ranks."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from numpy.typing import ArrayLike
+from petsc4py import PETSc
+
+from ..algebra.parallel import Array, Indices, Mask
+from .clipping import Corners, batches, corner_values, measures
+from .kernels import Kernels
+from .phase_field import PhaseField
+
+#: The faces of the cells that are no simplices, each with its vertices in cyclic order.
+FACES: dict[tuple[int, int], list[tuple[int, ...]]] = {
+    (2, 4): [(0, 1), (2, 3), (0, 2), (1, 3)],
+    (3, 6): [(0, 2, 4), (1, 3, 5), (0, 2, 3, 1), (0, 4, 5, 1), (2, 4, 5, 3)],
+    (3, 8): [
+        (side, side + a, side + a + b, side + b)
+        for a, b in itertools.combinations((1, 2, 4), 2)
+        for side in (0, 7 - a - b)
+    ],
+}
+
+
+def symmetric_split(dim: int, vertices: int) -> Array:
+    """A cell's simplices: [s, k, i] is the weight of vertex i in corner k of simplex s.
+
+    Other cells are split about their centre and those of their four-sided faces. That favours
+    no diagonal, fits from cell to cell, and keeps the integrals of a quadrilateral's basis.
+    """
+    unit = np.eye(vertices)
+    if vertices == dim + 1:
+        return unit[None]
+    parts = []
+    for face in FACES[dim, vertices]:
+        corners = unit[list(face)]
+        if len(face) == dim:
+            parts.append([unit.mean(axis=0), *corners])
+        else:
+            sides = zip(corners, np.roll(corners, 1, axis=0), strict=True)
+            parts += [[unit.mean(axis=0), corners.mean(axis=0), *side] for side in sides]
+    return np.array(parts)
+
+
+def global_numbers(space: WithGeometry) -> Function:
+    """The Function whose value at each node is that node's number among all ranks'."""
+    numbers = Function(space)
+    numbers.dat.data_wo[:] = np.arange(*space.dof_dset.layout_vec.getOwnershipRange())
+    return numbers
+
+
+def numbered_cells(space: WithGeometry) -> tuple[Corners, Indices]:
+    """The vertices of this rank's cells, and their global numbers."""
+    points, numbers = corner_values(global_numbers(space))
+    return points, np.rint(numbers).astype(np.intp)
+
+
+class Cells:
+    """The cells that this rank owns, with straight edges.
+
+    A *local* vector has an entry for each node of these cells, whoever owns it. `nodes` indexes
+    local vectors, and `numbers` holds their global numbers.
+    """
+
+    def __init__(self, field: PhaseField) -> None:
+        self.points, numbers = numbered_cells(field.space)
+        if (count := field.count) > 1:
+            self.points = replace(self.points, rows=np.tile(self.points.rows, (count, 1)))
+            numbers = np.concatenate([count * numbers + k for k in range(count)])
+        self._connect(field, numbers)
+        self.kernels = Kernels(field.ranks.comm)
+        self.split = symmetric_split(field.dim, numbers.shape[1])
+        vertices = [np.flatnonzero((part == 1).any(axis=0)) for part in self.split]
+        #: A cell's edges, as pairs of its vertices.
+        self.edges: Indices = np.unique(
+            [pair for among in vertices for pair in itertools.combinations(among, 2)], axis=0
+        )
+        middles = self.split.reshape(-1, numbers.shape[1])
+        ends = np.eye(numbers.shape[1])[self.edges].sum(axis=1)
+        #: The vertices' weights in each edge and each centre, through which a shape can join them.
+        self.junctions = np.unique(np.vstack([ends, middles[middles.max(axis=1) < 1]]), axis=0)
+
+        #: The integral of each vertex's hat function over each cell, and over all cells.
+        self.hats: Array = np.zeros(self.nodes.shape)
+        for some, part in itertools.product(batches(len(self.nodes)), self.split):
+            self.hats[some] += measures(part @ self.points[some])[:, None] * part.mean(axis=0)
+        self.mass = self.add(self.nodes, self.hats)
+        #: Each node's coordinates; on a periodic seam, the largest.
+        self.coordinates = np.column_stack(
+            [self.largest(self.nodes, x[self.points.rows]) for x in self.points.positions.T]
+        )
+
+    def _connect(self, field: PhaseField, numbers: Indices) -> None:
+        self.field, self.ranks = field, field.ranks
+        self.owned_numbers: Indices = np.arange(*field.K.mat.getOwnershipRange())
+        self.numbers = np.unique(numbers)
+        self.nodes: Indices = np.searchsorted(self.numbers, numbers)
+        self._owned = field.K.mat.createVecRight()
+        self._local = PETSc.Vec().createSeq(len(self.numbers), comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(self.numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._owned, wanted, self._local, None)
+        wanted.destroy()
+        #: The field's, as a local vector.
+        self.prices = self.local(field.prices)
+
+    def within(self, nodes: Mask, field: PhaseField) -> Cells:
+        """The cells that have no other nodes than these, whose own field is given."""
+        first = field.K.mat.getOwnershipRange()[0]
+        numbers = self.local(np.where(nodes, first + np.cumsum(nodes) - 1, -1)).astype(np.intp)
+        kept = np.flatnonzero(self.count(numbers >= 0) == self.nodes.shape[1])
+        part = copy.copy(self)
+        vars(part).pop("tiebreak", None)
+        part._connect(field, numbers[self.nodes[kept]])
+        part.points, part.hats = replace(self.points, rows=self.points.rows[kept]), self.hats[kept]
+        part.mass, part.coordinates = self.mass[nodes], self.coordinates[nodes]
+        return part
+
+    @cached_property
+    def tiebreak(self) -> Array:
+        """From 1 to 3, by position: it tells mirror images apart, on any partition alike."""
+        x = self.coordinates / self.field.length
+        return 2 + np.sin(x @ [1.0, 1.3, 1.7][: x.shape[1]])
+
+    def close(self) -> None:
+        for item in (self._scatter, self._owned, self._local):
+            item.destroy()
+
+    def local(self, x: ArrayLike) -> Array:
+        self._owned.array_w[:] = x
+        self._scatter.scatter(self._owned, self._local)
+        return self._local.array_r.copy()
+
+    def add(self, nodes: Indices, values: Array) -> Array:
+        """For each owned node, the sum of the values that any rank has for it."""
+        local = np.bincount(nodes.ravel(), values.ravel(), len(self.numbers))
+        return self._collect(local, 0.0, PETSc.InsertMode.ADD_VALUES)
+
+    def add_anywhere(self, numbers: Indices, values: Array) -> Array:
+        """The same for any nodes, which are given by their global numbers."""
+        self._owned.set(0.0)
+        self._owned.setValues(numbers.astype(PETSc.IntType), values, PETSc.InsertMode.ADD_VALUES)
+        self._owned.assemble()
+        return self._owned.array_r.copy()
+
+    def largest(self, nodes: Indices, values: Array) -> Array:
+        """As `add`, but the largest value, or −∞."""
+        local = np.full(len(self.numbers), -np.inf)
+        np.maximum.at(local, nodes.ravel(), values.ravel())
+        return self._collect(local, -np.inf, PETSc.InsertMode.MAX_VALUES)
+
+    def across(self, mask: Mask) -> Indices:
+        """The cells with nodes on both sides of a local mask."""
+        count = self.count(mask)
+        return np.flatnonzero((count > 0) & (count < self.nodes.shape[1]))
+
+    def count(self, mask: Mask) -> Any:
+        """For each cell, how many of its nodes are in a local mask."""
+        return sum(mask.view(np.uint8)[column] for column in self.nodes.T)
+
+    def _collect(self, local: ArrayLike, initial: float, mode: int) -> Array:
+        self._local.array_w[:] = local
+        self._owned.set(initial)
+        self._scatter.scatter(self._local, self._owned, mode, PETSc.ScatterMode.REVERSE)
+        return self._owned.array_r.copy()

@@ -1,0 +1,89 @@
+"""The one loop of `minimize`, of `minimize_adaptive` and of a path of γ. Begin reading here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from .gamma.path import FINISHED, GammaPath
+from .refining.meshes import Meshes
+from .result import Result
+from .run.run import Callback, Run
+
+
+class Loop:
+    """Iterates, and handles the events between iterations: a finer mesh, a moved limit, a new γ.
+
+    Args:
+        source: the run on the user's one mesh, or the meshes of a problem that is a function of
+            its mesh.
+        callback: the user's.
+
+    Attributes:
+        result: that of `solve`. After an exception it is the best so far, or None if the ranks
+            cannot be counted on to make one together.
+    """
+
+    def __init__(self, source: Run | Meshes, callback: Callback | None) -> None:
+        self._source, self._path = source, GammaPath()
+        self._meshes = source if isinstance(source, Meshes) else None
+        # One rank may have a callback alone, and all take part in calling it.
+        listening = self.run.setup.team.any(callback is not None)
+        self._callback = (callback or (lambda _: None)) if listening else None
+        self._deferral = ExitStack()
+        self.result: Result | None = None
+
+    @property
+    def run(self) -> Run:
+        return self._source.run if isinstance(self._source, Meshes) else self._source
+
+    def solve(self) -> Result:
+        with self._deferral:
+            self._defer_interrupts()
+            try:
+                while self.result is None:
+                    self._next_event()
+            except BaseException as error:
+                if self.run.setup.team.shares(error):
+                    self.result = self._path.cut_short(self.run.interrupted(error))
+                raise
+        if self._meshes:
+            self.result = self._meshes.verified(self.result)
+        self.run.announce(self.result)
+        return self.result
+
+    def _next_event(self) -> None:
+        meshes = self._meshes
+        if not self.run.goes_on:
+            self._end_this_gamma(self.run.conclude(self._callback))
+        elif meshes and meshes.are_outgrown() and not self._path.is_open(self.run):
+            with self._allowing_interrupts():
+                meshes.refine()
+        elif meshes and meshes.limits_are_due() and not self._path.is_open(self.run):
+            meshes.correct_limits()
+        else:
+            self.run.iterate(self._callback)
+
+    def _end_this_gamma(self, last: Result) -> None:
+        """End, or go on with another γ, or take the chosen one to the finer meshes."""
+        path, meshes = self._path, self._meshes
+        if not path.is_open(self.run):
+            self.result = path.summed_up(last)
+        elif not path.go_on(self.run, last):
+            chosen = path.choose(self.run, last)
+            if meshes and meshes.have_work_left() and chosen.status in FINISHED:
+                with self._allowing_interrupts():
+                    meshes.reopen(path.runs)
+            else:
+                self.result = chosen
+
+    def _defer_interrupts(self) -> None:
+        """Ctrl-C then waits for the end of an iteration, where all ranks can stop together."""
+        self._deferral.enter_context(self.run.setup.team.deferring_interrupts())
+
+    @contextmanager
+    def _allowing_interrupts(self) -> Iterator[None]:
+        """Surround a change of mesh, which calls the user's `build`."""
+        self._deferral.close()
+        yield
+        self._defer_interrupts()

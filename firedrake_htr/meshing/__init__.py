@@ -1,0 +1,1 @@
+"""Meshes that are made from the user's: refined ones, fitted ones, and surfaces."""

@@ -1,0 +1,64 @@
+"""When a run has outgrown its mesh, and where the next mesh's finest cells go."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..algebra.parallel import Array, Mask
+from ..design.shapes import Shapes
+from ..run.stages import Stages
+
+#: A cell is in the interface unless all its nodes are this near to one material.
+PURE = 0.05
+#: The share by which a settled boundary's length changes from one level to the next, at most.
+STEADY = 0.03
+
+
+def has_outgrown_the_mesh(stages: Stages) -> bool:
+    """Whether to refine now: once the shape is at rest, or between levels once ε is about a cell.
+
+    A design that has settled goes on to a shape on this mesh, where its steps are cheap. One that
+    has vanished gets its second try here too.
+    """
+    if stages.shape:
+        return stages.shape.state.at_rest
+    homotopy = stages.homotopy.state
+    if stages.log.open_level() or not (homotopy.finished or stages.field.is_narrow(homotopy.eps)):
+        return False
+    if stages.options.finish == "nodes":
+        return not homotopy.finished
+    return not (stages.log.levels and (_has_settled(stages) or stages.is_due_a_second_try()))
+
+
+def near_the_boundary(shapes: Shapes, w: Array) -> tuple[Mask, Mask]:
+    """The nodes of the interface's cells, and those with the layer that it may reach."""
+    core = _interface(shapes, shapes.feasible.filling(w), PURE)
+    band = shapes.field.widened(core, 1)
+    return shapes.columns(core).any(axis=1), shapes.columns(band).any(axis=1)
+
+
+def _has_settled(stages: Stages) -> bool:
+    """Whether narrower widths would only sharpen the design, so that a shape can take over.
+
+    A branch that is still growing lengthens the middle level. A member or an inclusion that is too
+    small for this width shows as grey away from that level.
+    """
+    shapes, field, levels = stages.shapes, stages.field, stages.log.latest_levels()
+    if len(levels) < 2 or not field.resolves(levels[-1].eps):
+        return False
+    before, now = (level.last_design.dat.data_ro.ravel() for level in levels[-2:])
+    was, length = (shapes.middle_level(w).perimeter for w in (before, now))
+    if not abs(length - was) < STEADY * length:
+        return False
+    filling, layers = shapes.feasible.filling(now), min(1.5 * levels[-1].eps / field.h, 10)
+    near = field.widened(_interface(shapes, filling, 0.5), math.ceil(layers))
+    return not field.ranks.count(~near & (np.minimum(filling, 1 - filling) > 0.01))
+
+
+def _interface(shapes: Shapes, filling: Array, margin: float) -> Mask:
+    cells = shapes.cells
+    corners = cells.local(filling)[cells.nodes]
+    nodes = cells.nodes[(corners.max(axis=1) > margin) & (corners.min(axis=1) <= 1 - margin)]
+    return cells.add(nodes, np.ones(nodes.shape)) > 0

@@ -1,0 +1,170 @@
+"""The run on one mesh: an iteration with all that follows it, and the result."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..objective.point import Point
+from ..records import ConvergenceWarning, Iteration, Status
+from ..result import Result
+from . import answer
+from .changes import Changes, renew
+from .default_gamma import next_gamma
+from .material_law import Saturation, saturations
+from .recorder import Recorder
+from .report import measures
+from .saved import Saved
+from .setup import Setup
+from .stages import Stages
+from .verdict import findings_of, verdict
+
+Callback = Callable[[Iteration], Any]
+
+
+@dataclass(eq=False)
+class Run:
+    """`open_run` makes the first, and `Loop` drives it. A callback is on all ranks or none."""
+
+    setup: Setup
+    recorder: Recorder
+    stages: Stages
+    changes: Changes = field(default_factory=Changes)
+    #: The γ that it began with, as long as the default follows what the design is worth.
+    first_gamma: float | None = None
+    #: What has been found of the material law, or None if nothing could be told yet.
+    saturations: list[Saturation] | None = None
+    #: Whether the callback has asked to stop.
+    stopped: bool = False
+
+    @property
+    def goes_on(self) -> bool:
+        spent = len(self.stages.log.history) >= self.stages.options.maxiter
+        return not (self.stages.finished or self.stopped or spent)
+
+    def iterate(self, callback: Callback | None) -> None:
+        """Make one iteration, and print it, save it and call back."""
+        before, failed_checks = self._progress_made(), self.setup.problem.j.failed_checks
+        iteration = self.stages.iterate()
+        self.setup.progress.row(iteration)
+        if iteration.stage == "homotopy" and self.stages.homotopy.state.between_levels:
+            self._update_default_gamma()
+        if self.stages.finished and self._failed_checks_at_the_end() > failed_checks:
+            self.renew(by_callback=False)
+        if self._progress_made() != before:
+            self.store(frame=iteration.number if iteration.accepted else None)
+        self.stopped = callback is not None and self._wants_to_stop(callback, iteration)
+        self.setup.team.check_interrupt()
+
+    def conclude(self, callback: Callback | None) -> Result:
+        """The result. The tape is left at the design, so that is solved for last."""
+        stages, problem = self.stages, self.setup.problem
+        if callback is not None:
+            problem.warn_if_changed()
+        if stages.finished and self.saturations is None:
+            self.saturations = saturations(stages)
+        findings = findings_of(stages, self.saturations or [], self.changes.count)
+        if not (design := answer.finished(stages)):
+            why = f"at the design itself, {problem.j.failure}"
+            return self._result(answer.as_it_stands(stages), Status.SOLVE_FAILED, why)
+        if self.stopped and not stages.finished:
+            why = f"the callback stopped the run at iteration {len(stages.log.history)}"
+            return self._result(design, Status.STOPPED, why)
+        return self._result(design, *verdict(stages, design, findings))
+
+    def so_far(self) -> Result:
+        """The measures of the present design, which take no solve."""
+        return self._result(answer.as_it_stands(self.stages), Status.STOPPED, "the run goes on")
+
+    def interrupted(self, error: BaseException) -> Result:
+        why = f"{type(error).__name__} ended the run; this is its best design"
+        return self._result(answer.as_it_stands(self.stages), Status.INTERRUPTED, why)
+
+    def announce(self, result: Result) -> None:
+        self.setup.progress.say(repr(result))
+        if result.status not in (Status.CONVERGED, Status.STOPPED):
+            message = f"HomotopyTR did not converge ({result.status}): {result.message}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+    def renew(self, by_callback: bool = True) -> None:
+        """Go on with a j that has changed."""
+        setup = self.setup
+        setup.progress.say("j has changed: renewing its value, its derivative and its curvature.")
+        with setup.team.together():
+            if not (changes := renew(self.stages, self.changes, by_callback)):
+                raise RuntimeError(
+                    f"After the change of j, at the present design, {setup.problem.j.failure}\n"
+                    "Change it in smaller steps, or make its solver more robust."
+                )
+        self.changes = changes
+        self.store()
+
+    def store(self, frame: int | None = None) -> None:
+        """Write the checkpoint and, for a new design, a frame of the ParaView series."""
+        options = self.stages.options
+        if options.checkpoint or options.paraview:
+            self.recorder.store(self.saved(), options, frame)
+
+    def saved(self) -> Saved:
+        own = self.setup.problem.j.parameters.scalars()
+        constants = self.setup.team.members.comm.allgather(own)
+        return Saved(
+            self.stages.states(), self.changes, self.first_gamma, constants, **self.costs()
+        )
+
+    def costs(self) -> dict[str, Any]:
+        """The `counts` and the `times` so far."""
+        history, j = self.stages.log.history, self.setup.problem.j
+        accepted = sum(iteration.accepted for iteration in history)
+        return {
+            "counts": {"iterations": len(history), "accepted": accepted, **j.counts},
+            "times": {"total": time.perf_counter() - self.setup.began, **j.times},
+        }
+
+    def _progress_made(self) -> tuple[int, int, bool]:
+        """An iteration that changes none of this is cheaper to repeat than to save."""
+        shape, solves = self.stages.shape, self.setup.problem.j.counts["forward"]
+        return solves, len(self.stages.log.levels), bool(shape and shape.state.at_rest)
+
+    def _failed_checks_at_the_end(self) -> int:
+        """Newton's method may have left the script's own solution for another branch."""
+        j = self.setup.problem.j
+        if j.fast and j.team.any(j.fast.depends_on_history):
+            j.check_again()
+            self.setup.merit.value(self.stages.point.w)
+        return j.failed_checks
+
+    def _update_default_gamma(self) -> None:
+        if self.first_gamma is None:
+            return
+        setup, options = self.setup, self.stages.options
+        gamma = setup.team.agree(next_gamma(self.stages, self.first_gamma))
+        if gamma != options.gamma:
+            setup.progress.say(f"Going on with gamma = {gamma:.4g}, for what the design is worth.")
+            self.stages = setup.stages(replace(options, gamma=gamma), self.stages.states())
+
+    def _wants_to_stop(self, callback: Callback, iteration: Iteration) -> bool:
+        j, team, answers = self.setup.problem.j, self.setup.team, []
+        design = j.controls.returned(self.setup.merit.control_map.controls(self.stages.point.w))
+
+        def call() -> None:
+            with team.together():
+                try:
+                    answers.append(callback(replace(iteration, design=design)))
+                except StopIteration:
+                    answers.append(True)
+
+        if j.changed_by(call):
+            self.renew()
+        return team.any(isinstance(answers[0], bool | np.bool_) and bool(answers[0]))
+
+    def _result(self, design: Point, status: Status, message: str) -> Result:
+        if self.setup.start_was_moved:
+            message += " (The infeasible start was moved to the feasible set.)"
+        found = measures(self.stages, design, self.setup.problem)
+        return Result(status=status, message=message, **self.costs(), **found)

@@ -1,0 +1,41 @@
+"""All that the homotopy remembers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ...algebra.parallel import Assembled, Nodal
+from ...objective.point import Point
+from ...options import Options
+from ...subproblems.interface import Step
+
+
+@dataclass(eq=False)
+class HomotopyState:
+    """It begins with the paper's w, ε, Δ, lower bound on Δ, κ and cvxflag."""
+
+    point: Point
+    eps: float
+    radius: float
+    floor: float
+    kappa: float
+    convex: bool = True
+    finished: bool = False
+    #: Whether the latest iteration ended a level.
+    between_levels: bool = False
+    #: The latest step, which is the next subproblem's first guess, and whether it was refused.
+    step: Step | None = None
+    refused: bool = False
+    #: Whether the first level keeps some material everywhere, and whether this is a second try.
+    guarded: bool = True
+    second_try: bool = False
+    #: The derivative at the end of the latest level whose ε the mesh resolves.
+    resolved_dj: Assembled | None = None
+    #: With a least size, the unknowns that the design is the filtered image of.
+    unfiltered: Nodal | None = None
+    #: And the least γ of this level, which stands for the material that the size takes.
+    least_gamma: float = 0.0
+
+    @classmethod
+    def at(cls, point: Point, options: Options) -> HomotopyState:
+        return cls(point, options.eps0, options.delta0, options.delta_min, options.kappa0)

@@ -1,1 +1,0 @@
-"""Loops around whole runs: over meshes, over values of γ, and to verify the answer."""
