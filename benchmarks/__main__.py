@@ -1,50 +1,24 @@
-"""Run benchmarks and write their tables into docs/."""
+"""Run benchmarks and write their tables into docs/benchmarks.md."""
 
 import argparse
 import importlib
 import sys
 import warnings
 
+#: For each command, the functions of `studies/` that it calls.
 BENCHMARKS = {
-    "suite": "suite.main",
-    "field": "field.main",
-    "sizes": "sizes.main",
-    "photonics": "photonics.main",
-    "rules": "rules.main",
-    "overhang": "rules.against_pymoto",
-    "built-limits": "built_limits.main",
-    "by-hand": "by_hand.main",
-    "cantilever-3d": "cantilever_3d.main",
-    "cantilever-large": "cantilever_3d.large",
-    "limits": "limits.main",
-    "inverse": "inverse.main",
-    "inverse-starts": "inverse.starts",
-    "laws": "inverse.laws",
-    "tomography": "tomography.simulated",
-    "challenge": "tomography.measured",
-    "disc": "accuracy.disc",
-    "balls": "accuracy.balls",
-    "adaptive": "adaptive.main",
-    "adaptive-speed": "adaptive.speed",
-    "nodes": "adaptive.nodes",
-    "verified": "adaptive.verified",
-    "thin": "adaptive.thin",
-    "showpiece": "adaptive.showpiece",
-    "peers": "peers.main",
-    "starts": "study.starts",
-    "refinement": "scaling.refinement",
-    "clarabel": "subproblems.against_clarabel",
-    "nonconvex": "subproblems.nonconvex",
-    "growth": "subproblems.growth",
-    "memory": "memory.main",
-    "stationarity": "stationarity.main",
-    "lens-speed": "lens.speed",
-    "lens": "lens.paper_run",
-    "study": "study.main",
-    "tenfold": "scaling.tenfold",
-    "finishing": "scaling.finishing",
-    "kills": "kills.main",
-    "pictures": "pictures.main",
+    "suite": ["suite.main"],
+    "field": ["field.main", "limits.main"],
+    "manufacture": ["sizes.main", "photonics.main", "rules.main", "rules.against_pymoto"],
+    "accuracy": ["accuracy.disc", "accuracy.balls", "adaptive.verified", "built_limits.main"],
+    "adaptive": ["adaptive.main", "adaptive.showpiece"],
+    "inverse": ["inverse.main", "inverse.laws"],
+    "tomography": ["tomography.simulated", "tomography.measured"],
+    "speed": ["by_hand.main", "cantilever_3d.main", "cantilever_3d.large"],
+    "scaling": ["scaling.tenfold", "scaling.finishing", "memory.main", "kills.main"],
+    "study": ["study.main"],
+    "lens": ["lens.paper_run"],
+    "pictures": ["pictures.main"],
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
@@ -58,5 +32,5 @@ del sys.argv[1:]  # PETSc, imported below, would take these for its own options.
 # Some runs are cut short or left grey on purpose.
 warnings.filterwarnings("ignore", "HomotopyTR did not converge")
 for name in arguments.names or BENCHMARKS:
-    module, function = BENCHMARKS[name].split(".")
-    getattr(importlib.import_module(f"benchmarks.{module}"), function)(arguments.quick)
+    for module, function in (each.split(".") for each in BENCHMARKS[name]):
+        getattr(importlib.import_module(f"benchmarks.studies.{module}"), function)(arguments.quick)

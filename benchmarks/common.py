@@ -6,6 +6,7 @@ import re
 import resource
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import numpy as np
 from firedrake import Function
 from pyadjoint import MinimizationProblem
 
-from firedrake_htr import HomotopyTrustRegionSolver
+from firedrake_htr import HomotopyTrustRegionSolver, __version__, minimize_adaptive, result_of
 from firedrake_htr.design.feasible import FeasibleSet
 
 ROOT = Path(__file__).parent.parent
@@ -27,6 +28,13 @@ def run(rf, options=(), callback=None, **problem):
     solver = HomotopyTrustRegionSolver(MinimizationProblem(rf, **problem), options, callback)
     solver.solve()
     return solver.result
+
+
+def adapt(build, mesh, refinements, gamma):
+    options = {"gamma": gamma, "verbose": False, "subproblem_solver": "petsc"}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "With sharp materials")
+        return result_of(minimize_adaptive(build, mesh, refinements, options))
 
 
 def feasible_set(field, bounds=None, budget=None):
@@ -88,14 +96,15 @@ def in_new_processes(function, calls):
 
 
 def publish(name, rows, quick):
-    """Print a table and, after a full run, put it between its markers in the docs."""
+    """Print a table and, after a full run, put it between its markers in docs/benchmarks.md."""
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     table = "\n".join("| " + " | ".join(map(_cell, line)) + " |" for line in lines)
     print(f"\n{name}\n{table}\n", flush=True)
     if quick:
         return
     block = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    (page,) = [page for page in DOCS.glob("*.md") if block.search(page.read_text())]
+    page, table = DOCS / "benchmarks.md", f"{table}\n\n*Measured with version {__version__}.*"
+    assert block.search(page.read_text()), f"{page} has no place for the table {name}"
     page.write_text(block.sub(lambda found: f"{found[1]}{table}\n{found[2]}", page.read_text()))
 
 

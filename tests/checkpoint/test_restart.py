@@ -15,7 +15,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from stored_runs import heat_sink
 
-from benchmarks.kills import survive
+from benchmarks.studies.kills import survive
 from firedrake_htr import ConvergenceWarning, minimize_adaptive, result_of
 from firedrake_htr.checkpoint.nodal_file import NodalFile, opened, read_header
 from firedrake_htr.levelset.phase_field import PhaseField

@@ -13,7 +13,7 @@ import pytest
 from cases import ROOT
 
 import firedrake_htr
-from benchmarks import study
+from benchmarks.studies import study
 
 
 def call(*command, **keywords):

@@ -11,7 +11,7 @@ import scipy.sparse
 from firedrake import *
 from firedrake.adjoint import *
 
-from benchmarks.demo_problems import imported
+from benchmarks.problems.demos import imported
 
 demo, tank = imported("tomography"), imported("eit.tank")
 Instrument = imported("eit.instrument").Instrument

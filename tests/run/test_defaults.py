@@ -8,8 +8,8 @@ from cases import conduction, control_on, distance, optimise, taped
 from firedrake import *
 from firedrake.adjoint import *
 
-from benchmarks.suite import judged
-from benchmarks.suite_problems import SUITE
+from benchmarks.problems.suite import SUITE
+from benchmarks.studies.suite import judged
 from firedrake_htr import C0
 from firedrake_htr.stages.acceptance import is_plateau
 

@@ -3,9 +3,9 @@
 import pytest
 from cases import optimise
 
-from benchmarks.as_built import as_built
 from benchmarks.common import solves
-from benchmarks.design_problems import PROBLEMS
+from benchmarks.judges.as_built import as_built
+from benchmarks.problems.structures import PROBLEMS
 from firedrake_htr import ConvergenceWarning
 
 

@@ -9,9 +9,9 @@ from cases import control_on, optimise
 from firedrake import *
 from firedrake.adjoint import *
 
-from benchmarks.as_built import on_its_fitted_mesh
 from benchmarks.common import feasible_set
-from benchmarks.suite_problems import SUITE
+from benchmarks.judges.as_built import on_its_fitted_mesh
+from benchmarks.problems.suite import SUITE
 from firedrake_htr import AtMost, ConvergenceWarning
 from firedrake_htr.design.shapes import Shapes
 from firedrake_htr.levelset.cells import Cells

@@ -8,7 +8,7 @@ from cases import Gate, control_on, distance, diverge, optimal_radius, optimise,
 from firedrake import *
 from firedrake.adjoint import *
 
-from benchmarks.inverse_problems import conductivity, source
+from benchmarks.problems.inverse import conductivity, source
 from firedrake_htr import C0, ConvergenceWarning
 
 N, PRICE = 40, 0.004

@@ -17,7 +17,7 @@ from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint import maximize
 
-from benchmarks.accuracy import elliptic_disc, mean_distance, wrong_disc
+from benchmarks.studies.accuracy import elliptic_disc, mean_distance, wrong_disc
 from firedrake_htr import C0, ConvergenceWarning, result_of
 
 

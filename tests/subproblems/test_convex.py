@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from subproblem_cases import field_on, random_subproblem
 
-from benchmarks.clarabel_qp import clarabel_solver
+from benchmarks.judges.clarabel_qp import clarabel_solver
 from firedrake_htr.algebra import free_system
 from firedrake_htr.subproblems.gurobi import curvature
 from firedrake_htr.subproblems.gurobi.solver import GurobiSolver

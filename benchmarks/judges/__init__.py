@@ -1,0 +1,1 @@
+"""Checks of a result that share no code with the package's optimiser."""

@@ -1,0 +1,1 @@
+"""The methods that the field uses, to compare with."""
