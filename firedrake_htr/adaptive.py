@@ -32,7 +32,7 @@ def minimize_adaptive(
             MinimizationProblem or MaximizationProblem. It is recorded on a tape of its own.
         mesh: the coarsest mesh. It is left as it is.
         refinements: how often the size of the cells may be halved.
-        options: those of :doc:`/options`.
+        options: those of :doc:`/reference`.
         callback: called with each `Iteration`, as by `minimize`.
         uniform: refine everywhere, and not only near the boundary.
 

@@ -108,7 +108,7 @@ def _gammas(value: Any) -> bool | list[float] | None:
 
 @dataclass(frozen=True)
 class Options:
-    """Checked options; docs/options.md explains each. `resolved` fills in the missing numbers."""
+    """Checked options; docs/reference.md explains each. `resolved` fills in the missing numbers."""
 
     gamma: float = _number(None)
     gamma_factors: list[float] | None = _option(None, "a list of finite numbers > 0", _factors)

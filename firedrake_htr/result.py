@@ -28,7 +28,7 @@ COARSE = 0.1
 class Result:
     """A design and the evidence for it. It prints as a summary, and is a table in Jupyter.
 
-    :doc:`/results` explains each field.
+    :doc:`/reference` explains each field.
     """
 
     #: A Function, or a list of them for several controls.

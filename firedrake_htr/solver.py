@@ -32,7 +32,7 @@ class HomotopyTrustRegionSolver(OptimizationSolver):
     Args:
         problem: a MinimizationProblem or MaximizationProblem of j alone, with the controls,
             bounds and constraints of :doc:`/problems`.
-        parameters: the options of :doc:`/options`. None is required.
+        parameters: the options of :doc:`/reference`. None is required.
         callback: called on every rank with each `Iteration`. Returning True, or raising
             StopIteration, on any rank ends the run.
 

@@ -1,1 +1,1 @@
-"""Saving a run to a file, and going on from it. docs/restart.md gives the format."""
+"""Saving a run to a file, and going on from it. docs/contributing.md has the format."""

@@ -1,4 +1,4 @@
-"""A scale-free residual of L-stationarity; docs/results.md derives it."""
+"""A scale-free residual of L-stationarity; docs/method.md derives it."""
 
 from __future__ import annotations
 

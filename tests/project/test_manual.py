@@ -3,9 +3,13 @@
 import ast
 import dataclasses
 import re
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
-from cases import ROOT, code_of
+from cases import ROOT, code_of, distance
+from firedrake import *
+from pyadjoint import set_working_tape
 
 import firedrake_htr
 from firedrake_htr.options import Options
@@ -16,8 +20,8 @@ PACKAGE = ROOT / "firedrake_htr"
 @pytest.mark.parametrize(
     ("page", "record"),
     [
-        ("options", Options),
-        *(("results", getattr(firedrake_htr, name)) for name in ("Result", "Level", "Iteration")),
+        ("reference", Options),
+        *(("reference", getattr(firedrake_htr, name)) for name in ("Result", "Level", "Iteration")),
         ("shapes", firedrake_htr.Shape),
     ],
 )
@@ -43,8 +47,40 @@ def test_the_tutorial_runs_and_explains_each_line_of_the_summary(tmp_path, monke
     assert [line for line in summary.splitlines() if f"`{line[:15].strip()}`" not in text] == []
 
 
+@pytest.fixture(scope="module")
+def recipes():
+    with set_working_tape():
+        exec(code_of("docs/howto.md"), found := {})
+    return SimpleNamespace(**found)
+
+
+def test_the_recipes_give_what_they_promise(recipes):
+    whole = recipes.optimise(*recipes.heat_sink(recipes.mesh), gamma=0.1)
+
+    def objective(result):
+        return result.shape.j + 0.1 * firedrake_htr.C0 * result.shape.perimeter
+
+    assert 2 * objective(recipes.half) == pytest.approx(objective(whole), rel=0.05)
+    assert recipes.curve[0.2] > recipes.curve[0.3] > whole.shape.j > recipes.curve[0.5]
+    assert recipes.simpler.perimeter < whole.shape.perimeter
+    assert assemble(recipes.with_a_hole.design * (1 - recipes.upper) ** 8 * dx) < 1e-4
+    assert recipes.cooled.success and recipes.cooled.shape.j < whole.shape.j
+    assert len({round(objective(each), 3) for each in recipes.results}) > 1
+    assert 2 < recipes.worst([1, 2, 2]) < 2 * 3 ** (1 / 16)
+
+
+def test_the_recipes_loads_are_those_on_a_discs_boundary(recipes):
+    mesh = UnitSquareMesh(64, 64)
+    w = Function(FunctionSpace(mesh, "CG", 1))
+    w.interpolate(0.5 + 0.5 * tanh(64 * (0.3 - distance(mesh))))
+    assert assemble(recipes.surface(w) * dx(degree=2)) == pytest.approx(2 * np.pi * 0.3, rel=0.02)
+    swelling = SpatialCoordinate(mesh) - 0.5 * as_vector([1, 1])
+    work = assemble(recipes.pressure_load(3, w, swelling))
+    assert work == pytest.approx(-3 * 2 * np.pi * 0.3**2, rel=0.02)
+
+
 def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
+    text = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in firedrake_htr.__all__ if f":: {name}" not in text] == []
 
 
