@@ -1,18 +1,18 @@
-"""The options, each with its check, and the defaults that come from the problem."""
+"""The options, how they may be combined, and the defaults that come from the problem."""
 
 from __future__ import annotations
 
 import contextlib
 import difflib
 import math
-import numbers
-import os
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-import numpy as np
+from pydantic import TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
 
+from . import option_types as kind
 from .manufacture.rules import options as rules
 
 #: γ, when it is not given, begins as this share of j's variation at a grey design, per
@@ -34,6 +34,9 @@ MEMORY, LONGEST_MEMORY = 10, 50
 #: The range of the options' numbers, and the most that `eps0` may be in lengths of the domain.
 SMALLEST, LARGEST, WIDEST = 1e-100, 1e100, 1e9
 
+#: The default of an option that the mesh or j settles before a run begins.
+OPEN: Any = None
+
 #: Options of other optimisers, and what to write instead.
 HABITS = {
     "ftol": "write tol",
@@ -52,117 +55,46 @@ HABITS = {
 }
 
 
-def _option(default: Any, wanted: str, convert: Callable[[Any], Any]) -> Any:
-    """A field whose `convert` returns the plain value, or None to refuse it."""
-    return field(default=default, metadata={"wanted": wanted, "convert": convert})
-
-
-def _number(default: Any, above: float = 0, below: float = math.inf, closed: bool = False) -> Any:
-    def convert(value: Any) -> float | None:
-        if isinstance(value, bool | str | bytes):
-            return None
-        number = float(value)  # A Firedrake Constant converts too.
-        return number if above < number < below or (closed and number == above) else None
-
-    wanted = f"a finite number {'≥' if closed else '>'} {above}"
-    return _option(default, wanted + (f" and < {below}" if below < math.inf else ""), convert)
-
-
-def _count(default: int | None, least: int) -> Any:
-    def convert(value: Any) -> int | None:
-        whole = isinstance(value, numbers.Real) and value == int(float(value))
-        return int(value) if whole and not isinstance(value, bool) and value >= least else None
-
-    return _option(default, f"a whole number ≥ {least}", convert)
-
-
-def _flag(default: bool) -> Any:
-    def convert(value: Any) -> bool | None:
-        return bool(value) if isinstance(value, numbers.Integral | np.bool_) else None
-
-    return _option(default, "True or False", convert)
-
-
-def _choice(default: str | None, *others: str) -> Any:
-    choices = (default, *others) if default else others
-    wanted = "one of " + ", ".join(map(repr, choices))
-    return _option(default, wanted, lambda value: value if value in choices else None)
-
-
-def _path(suffix: str) -> Any:
-    def convert(value: Any) -> str | None:
-        path = os.fsdecode(value)
-        return path if path and path.endswith(suffix) else None
-
-    return _option(None, "a file's path" + (suffix and f" that ends in {suffix}"), convert)
-
-
-def _factors(value: Any) -> list[float] | None:
-    factors = [] if isinstance(value, str | bytes) else [float(factor) for factor in value]
-    return factors if factors and all(0 < factor < math.inf for factor in factors) else None
-
-
-def _gammas(value: Any) -> bool | list[float] | None:
-    return bool(value) if isinstance(value, bool | np.bool_) else _factors(value)
-
-
 @dataclass(frozen=True)
 class Options:
     """Checked options; docs/reference.md explains each. `resolved` fills in the missing numbers."""
 
-    gamma: float = _number(None)
-    gamma_factors: list[float] | None = _option(None, "a list of finite numbers > 0", _factors)
-    path: bool | list[float] = _option(False, "True, or a list of values of gamma > 0", _gammas)
-    noise: float | None = _number(None)
-    exclusive: bool = _flag(False)
-    min_width: float | None = _number(None)
-    min_gap: float | None = _number(None)
-    mirror: list[Any] | None = _option(
-        None, "a list of planes (point, normal), with no normal of zero", rules.mirror
-    )
-    rotation: list[Any] | None = _option(
-        None,
-        f"(n, point), or in 3D (n, point, axis), with a whole n from 2 to {rules.MOST_REPEATS} and "
-        "an axis that is not zero",
-        rules.rotation,
-    )
-    extrude: list[float] | None = _option(None, "a direction that is not zero", rules.direction)
-    draw: list[Any] | None = _option(
-        None, "a direction that is not zero, or a list of two opposite ones", rules.draw
-    )
-    overhang: list[Any] | None = _option(
-        None,
-        "(direction, degrees), with a direction that is not zero and an angle between 0 and 90",
-        rules.overhang,
-    )
-    eps0: float = _number(None)
-    eps_factor: float = _number(None, above=1)
-    eps_min: float | None = _number(None)
-    delta0: float = _number(None)
-    delta_min: float = _number(None)
-    rho: float = _number(1e-4, below=1)
-    kappa0: float = _number(None, closed=True)
-    norm: str = _choice("l2", "l1")
-    finish: str = _choice(None, "shape", "nodes")
-    model: str = _choice("lbfgs", "linear")
-    memory: int | None = _count(None, least=1)
-    tol: float = _number(None)
-    nonconvex: bool = _flag(False)
-    nonconvex_gap: float = _number(0.01, below=1, closed=True)
-    nonconvex_time_limit: float = _number(10.0)
-    stop_when_idle: bool = _flag(False)
-    subproblem_solver: str = _choice("auto", "gurobi", "petsc")
-    solver_parameters: dict[str, Any] | None = _option(
-        None,
-        "a dictionary of PETSc options",
-        lambda value: dict(value) if isinstance(value, Mapping) else None,
-    )
-    fast_replay: bool = _flag(True)
-    maxiter: int = _count(5000, least=0)
-    verbose: bool = _flag(True)
-    checkpoint: str | None = _path("")
-    resume: bool = _flag(False)
-    paraview: str | None = _path(".pvd")
+    gamma: kind.Positive = OPEN
+    gamma_factors: kind.Factors | None = None
+    path: kind.Gammas = False
+    noise: kind.Positive | None = None
+    exclusive: kind.Flag = False
+    min_width: kind.Positive | None = None
+    min_gap: kind.Positive | None = None
+    mirror: kind.Planes | None = None
+    rotation: kind.Rotation | None = None
+    extrude: kind.Direction | None = None
+    draw: kind.Draw | None = None
+    overhang: kind.Overhang | None = None
+    eps0: kind.Positive = OPEN
+    eps_factor: kind.Ratio = OPEN
+    eps_min: kind.Positive | None = None
+    delta0: kind.Positive = OPEN
+    delta_min: kind.Positive = OPEN
+    rho: kind.Share = 1e-4
+    kappa0: kind.NotNegative = OPEN
+    norm: Literal["l2", "l1"] = "l2"
+    finish: Literal["shape", "nodes"] = OPEN
+    model: Literal["lbfgs", "linear"] = "lbfgs"
+    memory: kind.PositiveCount | None = None
+    tol: kind.Positive = OPEN
+    nonconvex: kind.Flag = False
+    nonconvex_gap: kind.Gap = 0.01
+    nonconvex_time_limit: kind.Positive = 10.0
+    stop_when_idle: kind.Flag = False
+    subproblem_solver: Literal["auto", "gurobi", "petsc"] = "auto"
+    solver_parameters: kind.PetscOptions | None = None
+    fast_replay: kind.Flag = True
+    maxiter: kind.Count = 5000
+    verbose: kind.Flag = True
+    checkpoint: kind.File | None = None
+    resume: kind.Flag = False
+    paraview: kind.Series | None = None
 
     @classmethod
     def parse(cls, parameters: Mapping[str, Any] | None) -> Options:
@@ -173,23 +105,10 @@ class Options:
         if "disp" in given:
             given.setdefault("verbose", given.pop("disp"))
         if isinstance(given.get("gamma"), list | tuple) and not given.get("gamma_factors"):
-            with contextlib.suppress(TypeError, ValueError):
-                if each := _factors(given["gamma"]):
-                    given |= {"gamma": each[0], "gamma_factors": [x / each[0] for x in each]}
-        checks = {item.name: item.metadata for item in fields(cls)}
-        values, faults = {}, []
-        for name, value in given.items():
-            if name not in checks:
-                faults.append(f"unknown option {name!r}: {_advice(str(name), list(checks))}")
-            elif value is not None:
-                try:
-                    converted = checks[name]["convert"](value)
-                except (TypeError, ValueError, OverflowError, LookupError):
-                    converted = None
-                if converted is None:
-                    faults.append(f"{name} must be {checks[name]['wanted']}, not {value!r}")
-                else:
-                    values[name] = converted
+            with contextlib.suppress(ValidationError):
+                each = TypeAdapter(kind.Factors).validate_python(given["gamma"])
+                given |= {"gamma": each[0], "gamma_factors": [x / each[0] for x in each]}
+        values, faults = _validated(given)
         for name, value in values.items():
             for number in value if isinstance(value, list) else [value]:
                 scale = isinstance(number, float) and name not in rules.NAMES
@@ -205,30 +124,9 @@ class Options:
                 faults.append("path begins at its first value: leave out gamma, or write path=True")
             values["gamma"] = values["path"][0]
         options = cls(**values)
-        if options.noise and not options.path:
-            faults.append("noise chooses among the values of gamma on a path: leave out path=False")
-        if options.model == "linear" and "tol" in values:
-            faults.append(
-                'tol has no meaning with model="linear", whose levels end at a floor on the '
-                'radius: write delta_min, or use model="lbfgs"'
-            )
-        if options.path and options.finish == "nodes":
-            faults.append('a path goes from shape to shape: leave out finish="nodes"')
-        if options.sizes and (options.finish == "nodes" or options.asks_for_the_paper):
-            faults.append(
-                "min_width and min_gap are sizes of a shape, and need the default method: leave "
-                'out finish="nodes", model="linear", nonconvex, eps_min and stop_when_idle'
-            )
-        if options.rules and (options.finish == "nodes" or options.asks_for_the_paper):
-            faults.append(
-                f"{' and '.join(options.rules)} can hold only for a shape, by the default method: "
-                'leave out finish="nodes", model="linear", nonconvex, eps_min and stop_when_idle'
-            )
-        if options.exclusive and options.nonconvex:
-            faults.append("non-convex steps cannot keep materials exclusive: leave out nonconvex")
         if options.resume and "checkpoint" not in given:
             faults.append('resume=True needs a file: add checkpoint="run.h5"')
-        _refuse(faults + options._disorder())
+        _refuse([*faults, *options._conflicts(), *options._disorder()])
         return options
 
     def resolved(self, volume: float, dim: int, sharp_eps: float) -> Options:
@@ -307,6 +205,30 @@ class Options:
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
 
+    def _conflicts(self) -> Iterator[str]:
+        if self.noise and not self.path:
+            yield "noise chooses among the values of gamma on a path: leave out path=False"
+        if self.model == "linear" and self.tol:
+            yield (
+                'tol has no meaning with model="linear", whose levels end at a floor on the '
+                'radius: write delta_min, or use model="lbfgs"'
+            )
+        if self.path and self.finish == "nodes":
+            yield 'a path goes from shape to shape: leave out finish="nodes"'
+        if self.finish == "nodes" or self.asks_for_the_paper:
+            remedy = (
+                'leave out finish="nodes", model="linear", nonconvex, eps_min and stop_when_idle'
+            )
+            if self.sizes:
+                yield (
+                    "min_width and min_gap are sizes of a shape, and need the default method: "
+                    + remedy
+                )
+            if names := " and ".join(self.rules):
+                yield f"{names} can hold only for a shape, by the default method: {remedy}"
+        if self.exclusive and self.nonconvex:
+            yield "non-convex steps cannot keep materials exclusive: leave out nonconvex"
+
     def _disorder(self) -> list[str]:
         faults = []
         if self.eps0 and self.eps_min and self.eps_min > self.eps0 * (1 + 1e-9):
@@ -314,6 +236,27 @@ class Options:
         if self.delta0 and self.delta_min and self.delta_min >= self.delta0:
             faults.append(f"delta_min = {self.delta_min:g} must be below delta0 = {self.delta0:g}")
         return faults
+
+
+def _validated(given: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The plain values of the good options, and what is wrong with each of the others."""
+    hints, values, faults = get_type_hints(Options, include_extras=True), {}, []
+    for name, value in given.items():
+        if name not in hints:
+            faults.append(f"unknown option {name!r}: {_advice(str(name), list(hints))}")
+        elif value is not None:
+            try:
+                values[name] = TypeAdapter(hints[name]).validate_python(value)
+            except ValidationError:
+                faults.append(f"{name} must be {_description(hints[name])}, not {value!r}")
+    return values, faults
+
+
+def _description(hint: Any) -> str:
+    if get_origin(hint) is Literal:
+        return "one of " + ", ".join(map(repr, get_args(hint)))
+    required = get_args(hint)[0] if get_origin(hint) is Union else hint
+    return str(FieldInfo.from_annotation(required).description)
 
 
 def _advice(name: str, known: list[str]) -> str:

@@ -1,0 +1,94 @@
+"""The kinds of value that an option takes. Pydantic checks them, and a message quotes the
+description."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field, PlainValidator, StrictBool
+
+from .manufacture.rules import options as rules
+
+
+def _reading(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """A validator from a function that returns None, or fails, on a value that it cannot read."""
+
+    def validate(value: Any) -> Any:
+        try:
+            found = read(value)
+        except (TypeError, OverflowError, LookupError) as error:
+            raise ValueError from error
+        if found is None:
+            raise ValueError
+        return found
+
+    return validate
+
+
+def _rule(read: Callable[[Any], Any], description: str) -> tuple[Any, Any]:
+    return PlainValidator(_reading(read)), Field(description=description)
+
+
+def _number(value: Any) -> float | None:
+    """NumPy's numbers and Firedrake's Constants are numbers too. Text and truth values are not."""
+    return None if isinstance(value, bool | np.bool_ | str | bytes) else float(value)
+
+
+def _whole(value: Any) -> int | None:
+    """1e4 is one too."""
+    number = _number(value)
+    return int(number) if number is not None and number.is_integer() else None
+
+
+_NUMBER, _WHOLE = BeforeValidator(_reading(_number)), BeforeValidator(_reading(_whole))
+_TRUTH = BeforeValidator(
+    lambda value: bool(value) if isinstance(value, numbers.Integral | np.bool_) else value
+)
+_NUMPY_BOOL = BeforeValidator(lambda value: bool(value) if isinstance(value, np.bool_) else value)
+_PATH = BeforeValidator(_reading(os.fsdecode))
+
+Finite = Annotated[float, Field(allow_inf_nan=False), _NUMBER]
+Positive = Annotated[Finite, Field(gt=0, description="a finite number > 0")]
+NotNegative = Annotated[Finite, Field(ge=0, description="a finite number ≥ 0")]
+Ratio = Annotated[Finite, Field(gt=1, description="a finite number > 1")]
+Share = Annotated[Finite, Field(gt=0, lt=1, description="a finite number > 0 and < 1")]
+Gap = Annotated[Finite, Field(ge=0, lt=1, description="a finite number ≥ 0 and < 1")]
+Count = Annotated[int, Field(ge=0, description="a whole number ≥ 0"), _WHOLE]
+PositiveCount = Annotated[int, Field(ge=1, description="a whole number ≥ 1"), _WHOLE]
+Flag = Annotated[StrictBool, Field(description="True or False"), _TRUTH]
+Factors = Annotated[list[Positive], Field(min_length=1, description="a list of finite numbers > 0")]
+Gammas = Annotated[
+    StrictBool | Factors, Field(description="True, or a list of values of gamma > 0"), _NUMPY_BOOL
+]
+File = Annotated[str, Field(min_length=1, description="a file's path"), _PATH]
+Series = Annotated[
+    str, Field(pattern=r"\.pvd$", description="a file's path that ends in .pvd"), _PATH
+]
+PetscOptions = Annotated[dict[str, Any], Field(description="a dictionary of PETSc options")]
+
+Planes = Annotated[
+    list[Any], *_rule(rules.mirror, "a list of planes (point, normal), with no normal of zero")
+]
+Rotation = Annotated[
+    list[Any],
+    *_rule(
+        rules.rotation,
+        f"(n, point), or in 3D (n, point, axis), with a whole n from 2 to {rules.MOST_REPEATS} and "
+        "an axis that is not zero",
+    ),
+]
+Direction = Annotated[list[float], *_rule(rules.direction, "a direction that is not zero")]
+Draw = Annotated[
+    list[Any], *_rule(rules.draw, "a direction that is not zero, or a list of two opposite ones")
+]
+Overhang = Annotated[
+    list[Any],
+    *_rule(
+        rules.overhang,
+        "(direction, degrees), with a direction that is not zero and an angle between 0 and 90",
+    ),
+]
