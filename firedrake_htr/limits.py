@@ -59,12 +59,22 @@ class Limit(InequalityConstraint):
 
 
 class AtMost(Limit):
-    """The constraint rf ≤ limit, for any reduced functional of the control, in any units."""
+    """The constraint rf ≤ limit.
+
+    Args:
+        rf: any reduced functional of the same controls as j.
+        limit: its largest value, in its own units.
+    """
 
     sign = 1
 
 
 class AtLeast(Limit):
-    """The constraint rf ≥ limit, for any reduced functional of the control, in any units."""
+    """The constraint rf ≥ limit.
+
+    Args:
+        rf: any reduced functional of the same controls as j.
+        limit: its least value, in its own units.
+    """
 
     sign = -1

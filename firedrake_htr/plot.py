@@ -40,11 +40,15 @@ def design(
 ) -> Figure | None:
     """A design, black where w = 1, with its ½-level set. In 3D, the set {w > ½}.
 
-    A `Shape` is drawn in the same way, with its own smooth boundary and no grey. Several
-    designs or shapes are drawn in a colour each, and a list's scalar controls are left out.
-    In 2D, a scalar `background` on the same mesh is drawn in colour in place of the design,
-    on a scale between `limits`. `axes` are matplotlib's, to draw into a figure of your own.
-    `thinnest` rings the places of a Shape's least width and least gap.
+    Args:
+        w: a design, or a `Shape`, which has its own smooth boundary and no grey. Several are drawn
+            in a colour each, and a list's scalar controls are left out.
+        path: the file to save the picture to, if any.
+        title: the text above it.
+        background: in 2D, a scalar Function on the same mesh, drawn in colour in place of w.
+        limits: the ends of the background's scale.
+        axes: matplotlib's, to draw into a figure of your own.
+        thinnest: ring the places of a Shape's least width and least gap.
     """
     given = [item for item in (w if isinstance(w, list | tuple) else [w]) if not _is_scalar(item)]
     if not given:
@@ -67,7 +71,12 @@ def design(
 
 
 def levels(result: Result, path: PathLike = None) -> Figure | None:
-    """The first and last accepted design, side by side, of each level that accepted a step."""
+    """The first and last accepted design, side by side, of each level that accepted a step.
+
+    Args:
+        result: the run to draw.
+        path: the file to save the picture to, if any.
+    """
     panels = [
         (_fields(w), f"{_name(level)}, {which}")
         for level in result.levels
@@ -92,7 +101,12 @@ def levels(result: Result, path: PathLike = None) -> Figure | None:
 
 
 def history(result: Result, path: PathLike = None) -> Figure | None:
-    """j, the perimeter's estimate E/C0 and the radius at each iteration, with the levels marked."""
+    """j, the perimeter's estimate E/C0 and the radius at each iteration, with the levels marked.
+
+    Args:
+        result: the run to draw.
+        path: the file to save the picture to, if any.
+    """
 
     def draw() -> Figure:
         figure = Picture(figsize=(7, 6), layout="constrained")
@@ -124,7 +138,12 @@ def history(result: Result, path: PathLike = None) -> Figure | None:
 
 
 def gamma_path(result: Result, path: PathLike = None) -> Figure | None:
-    """j against the perimeter for each γ of `result.path`, and below it the shapes."""
+    """j against the perimeter for each γ of `result.path`, and below it the shapes.
+
+    Args:
+        result: a run that took a path of γ.
+        path: the file to save the picture to, if any.
+    """
     if not result.path:
         raise ValueError('This result has no path. Run with options={"path": True}.')
     panels = [[gathered_shape(shape.level_set) for shape in each.shapes] for each in result.path]

@@ -66,12 +66,12 @@ class Result:
         return self.status is Status.CONVERGED
 
     def write_json(self, path: str | os.PathLike[str]) -> None:
-        """Write all but the designs. Call it on every rank."""
+        """Write all but the designs to the file `path`. Call it on every rank."""
         text = json.dumps(_plain(self), indent=1, default=str)
         self._write(path, text + "\n")
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write the history, a row for each iteration. Call it on every rank."""
+        """Write the history to the file `path`, a row for each iteration. Call it on every rank."""
         text = io.StringIO()
         writer = csv.DictWriter(text, columns(Iteration), lineterminator="\n")
         writer.writeheader()
@@ -141,7 +141,11 @@ def boundary_cost(result: Result) -> float:
 
 
 def result_of(design: Function | list[Function]) -> Result:
-    """The `Result` of the run that returned this design."""
+    """The `Result` of the run that returned this design.
+
+    Args:
+        design: the very Function, or the list, that `minimize` or `minimize_adaptive` returned.
+    """
     first = design[0] if isinstance(design, list | tuple) and design else design
     result = getattr(first, "_htr_result", None)
     if result is None:

@@ -81,12 +81,16 @@ class Shape:
         unit: SupportsFloat | None = None,
         grid: SupportsFloat | None = None,
     ) -> None:
-        """Write .stl, .3mf, .msh, .svg, .dxf or .gds, by the suffix, in the mesh's units.
+        """Write the shape to a file, in the mesh's units.
 
-        A 2D shape's .stl or .3mf is a plate of this `thickness`, by default a tenth of the domain's
-        shorter side. `origin` is the point of the mesh that becomes the file's origin. A .3mf and a
-        .gds state their `unit`, the mesh's unit of length in metres: by default 1e-3 and 1e-6.
-        The corners of a .gds lie on a `grid`, in metres: by default 1e-9.
+        Args:
+            path: its suffix is the format: .stl, .3mf, .msh, .svg, .dxf or .gds.
+            thickness: that of the plate in a 2D shape's .stl or .3mf. The default is a tenth of the
+                domain's shorter side.
+            origin: the point of the mesh that becomes the file's origin.
+            unit: the mesh's unit of length in metres. The default is 1e-3 for a .3mf, and 1e-6 for
+                a .gds.
+            grid: that on which the corners of a .gds lie, in metres. The default is 1e-9.
         """
         suffix, ranks = Path(path).suffix.lower(), Ranks(self.level_set.comm)
         self._check(suffix, thickness, unit, grid)

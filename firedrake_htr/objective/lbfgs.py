@@ -49,8 +49,8 @@ class Hessian:
 class LBFGS:
     """Owns the pairs, oldest first.
 
-    With finish="nodes" it is the textbook method, whose iterates are promised to users. Otherwise
-    it has a weighted metric and scales itself. With model="linear" it learns nothing.
+    Before a shape stage it has a weighted metric and scales itself. With finish="nodes" it is the
+    textbook method, and with model="linear" it learns nothing.
     """
 
     def __init__(self, field: PhaseField, options: Options, pairs: list[Pair]) -> None:

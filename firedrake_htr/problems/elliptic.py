@@ -47,7 +47,10 @@ class SourceControl:
 def source_control(n: int = 64, start: Any = 0.5, comm: MPI.Comm = MPI.COMM_WORLD) -> SourceControl:
     """The paper's elliptic problem on n × n squares, each cut into two triangles.
 
-    `start` is a number, or a function of the UFL coordinates (x, y).
+    Args:
+        n: the cells along a side.
+        start: the first design, as a number or a function of the UFL coordinates (x, y).
+        comm: the mesh's communicator.
     """
     if not isinstance(n, numbers.Integral) or n < 2:
         raise ValueError(f"n, the cells along a side, must be a whole number ≥ 2, not {n!r}.")

@@ -75,6 +75,7 @@ def acoustic_lens(
     Functions of (x, y) get the UFL coordinates and return a UFL expression.
 
     Args:
+        n, steps: the cells along each side, and the time steps.
         sources: the positions of unit point sources, or a density as a function of (x, y).
         wavelet: the sources' amplitude as a function of time.
         observed: a condition on (x, y), or a weight.
@@ -82,9 +83,11 @@ def acoustic_lens(
         target: u_d, as a number or a function of (x, y, t).
         u0, u1, start: the initial pressure, its rate, and the first design; each is a number
             or a function of (x, y).
+        c2, contrast, b, final_time: the constants of the equation above, and its duration.
         sigma: the scheme's stabilisation. From ¼ up, any time step is stable.
         fast: one block with its own adjoint, or if False every solve on the tape.
         schedule: a checkpoint schedule for the tape of `fast=False`.
+        comm: the mesh's communicator.
     """
     _check(n, steps, c2, contrast, b, sigma, final_time)
     if fast and schedule is not None:
