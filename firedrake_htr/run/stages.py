@@ -25,7 +25,6 @@ from ..stages import rounding
 from ..stages.homotopy.algorithm import Homotopy
 from ..stages.homotopy.state import HomotopyState
 from ..stages.log import Log
-from ..stages.shape.broken_rules import mend_broken_rules
 from ..stages.shape.false_joints import mend_false_joints
 from ..stages.shape.first_shape import first_shape, is_mixture
 from ..stages.shape.moves import try_a_move
@@ -90,7 +89,7 @@ class Stages:
         if not self.shape.state.at_rest:
             return self.shape.iterate()
         change = (
-            mend_broken_rules(self.shape)
+            self.shape.rules.mend()
             or try_a_move(self.shape)
             or mend_false_joints(self.shape, self.blank)
         )

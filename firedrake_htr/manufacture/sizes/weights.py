@@ -24,8 +24,6 @@ GROWTH, RISES = 3.0, 5
 #: The share of a size that is enough, after so many rises. The excess lets it survive a foundry's
 #: pixels. But a high weight stiffens the steps, and the last hundredth can cost 5% of j.
 ENOUGH = (1.02, 1.02, 1.02, 1.0, 0.98, 0.96)
-#: The weight rises once a step predicts less than this share of the term's value.
-SETTLED = 0.02
 #: The most that is trimmed off a corner at a time, in cells, and the most times.
 TRIM, TRIMS = 0.25, 4
 

@@ -71,7 +71,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     if state.slender:
         stage.hold(stage.cut.phi > 0)
     state.mendings += 1
-    stage.begin_least_sizes()
+    stage.sizes.begin()
     stage.wake()
     return stage.record("move", old, "accepted")
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from ...algebra.parallel import Array
 from ...levelset.cut import Cut
-from ...manufacture.sizes import weights as least_sizes
 from ...objective.lbfgs import LBFGS
 from ...records import Iteration
 from ..stiffness import memory
@@ -29,16 +28,16 @@ STEPS, BEHIND = 20, 4.0
 
 def try_a_move(stage: ShapeStage) -> Iteration | None:
     """Try the next move from a shape that is at rest. Return None if there is none."""
-    too_thin = stage.misses_a_size()
+    too_thin = stage.sizes.are_missed()
     if not (cut := _next_candidate(stage, too_thin)):
         return None
     control_map, old, before = stage.work.merit.control_map, stage.state.point, stage.objective
     if not too_thin:  # What is left of the penalty is for a margin, which is worth no loss of j.
-        before -= stage.penalty
+        before -= stage.sizes.value()
     goal, scalars, better = before - stage.negligible(), control_map.scalars, False
     try:
         trial = _settled(stage, cut, goal)
-        better = trial is not None and trial.objective < goal and not trial.broken_rules()
+        better = trial is not None and trial.objective < goal and not trial.rules.broken()
     finally:
         control_map.scalars = control_map.scalars if better else scalars
     if not better:
@@ -50,7 +49,7 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
         stage.state, stage.work.lbfgs.pairs = trial.state, trial.work.lbfgs.pairs
         stage.state.at_rest, stage.state.kept_moves = False, stage.state.kept_moves + 1
         if too_thin:  # The sizes' weight is by now so high that the new layout could not settle.
-            stage.begin_least_sizes()
+            stage.sizes.begin()
             stage.state.thinned = True
             stage.wake()
     outcome = "accepted" if better else "rejected"
@@ -77,9 +76,8 @@ def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     if work.rules:  # Less what the rules themselves hold against it.
         force = work.rules.imposed(stage.cut.fractions)[1](force[None])[0]
     penalties = {}
-    for side, size in stage.sizes.items() if too_thin else ():
-        term = least_sizes.size_term(shapes, {side: size}, stage.state.weight)
-        penalties[side] = term.at_nodes(stage.cut)
+    for side, size in stage.sizes.lengths.items() if too_thin else ():
+        penalties[side] = stage.sizes.term({side: size}).at_nodes(stage.cut)
     candidates = Candidates(shapes, work.rules, stage.cut, force, stage.price, rise, penalties)
     found = next((cut for cut in candidates if not _was_refused(stage, cut)), None)
     phi = work.agree(found and found.phi)

@@ -10,19 +10,17 @@ from ...algebra.parallel import Array, Mask, Nodal
 from ...design.shapes import Shapes
 from ...levelset.cut import Cut
 from ...levelset.phase_field import C0
-from ...manufacture.rules import weights as process_rules
-from ...manufacture.rules.term import Miss, RuleTerm
-from ...manufacture.sizes import weights as least_sizes
-from ...manufacture.sizes.unit_slope import UnitSlope
 from ...objective.point import Point
 from ...objective.quadratic_model import QuadraticModel
 from ...objective.scalar_fit import EXACT, ROUGH, ScalarFit
 from ...objective.terms import Perimeter, Sum, Term
-from ...options import SIZES
 from ...records import Iteration
 from ..acceptance import try_step
 from ..stage import Stage, Workspace
 from ..stiffness import stiffness
+from .least_sizes import LeastSizes
+from .penalty import Penalty
+from .process_rules import ProcessRules
 from .step import minimise
 
 #: The trust region's radius is how far the boundary may move in a step, in cells: at first, at
@@ -88,70 +86,38 @@ class ShapeStage(Stage):
         return self._cut[0]
 
     @property
-    def sizes(self) -> dict[int, float]:
-        """The least size on each side of the boundary, if any.
+    def sizes(self) -> LeastSizes:
+        return LeastSizes(self)
 
-        One that is not asked for is the mesh's own. Without a least gap, a member could turn into
-        a string of beads, with sharp notches between them that no disc is tangent to.
-        """
-        asked, own = self.work.options.sizes, least_sizes.REPRESENTED * self.field.h
-        if self.state.mendings and not self.state.slender:
-            least = self.state.joint_cells * own
-            return {side: max(asked.get(side, 0), least) for side in SIZES}
-        if asked:
-            return {side: asked.get(side, own) for side in SIZES}
-        return {1: process_rules.SUPPORT * self.field.h} if self.work.options.overhang else {}
+    @property
+    def rules(self) -> ProcessRules:
+        return ProcessRules(self)
+
+    @property
+    def penalties(self) -> list[Penalty]:
+        return [self.sizes, self.rules]
 
     @property
     def terms(self) -> Sum:
         """What is minimised beside j."""
         terms: list[Term] = [Perimeter(self.price)]
-        if sizes := self.sizes:
-            weight = self.state.weight
-            terms += [least_sizes.size_term(self.shapes, sizes, weight), UnitSlope(weight)]
-        if self.work.rules:
-            terms.append(self.rule_term)
-        return Sum(terms)
-
-    @property
-    def rule_term(self) -> RuleTerm:
-        return RuleTerm(self.shapes, self.work.rules, self.state.rule_weight)
+        return Sum(terms + [term for penalty in self.penalties for term in penalty.terms()])
 
     @property
     def objective(self) -> float:
         return self.state.point.merit + self.terms.value(self.cut)
 
-    @property
-    def penalty(self) -> float:
-        """The part of the objective that is for the least sizes."""
-        if not self.sizes:
-            return 0.0
-        return least_sizes.size_term(self.shapes, self.sizes, self.state.weight).value(self.cut)
-
-    def misses_a_size(self) -> bool:
-        sizes, rises = self.sizes, self.state.rises
-        return bool(sizes) and least_sizes.misses_a_size(self.shapes, sizes, self.cut, rises)
-
-    def broken_rules(self) -> list[Miss]:
-        return process_rules.broken(self.rule_term.misses(self.cut), self.field.h)
-
     def wake(self, radius: float = FIRST) -> None:
         """Go on, since the objective or the mesh has changed."""
         self.state.radius, self.state.at_rest = radius, False
 
-    def begin_penalties(self) -> None:
-        """Give the sizes and the rules their first weights, at which the shape can move far."""
-        self.begin_least_sizes()
-        if self.work.rules:
-            h, state = self.field.h, self.state
-            state.rule_weight = process_rules.first_weight(2 * self._force() / h, self.price, h)
-            state.rule_rises = 0
+    def wake_gently(self) -> None:
+        """Go on after a weight has risen, which calls for short steps only."""
+        self.wake(max(self.state.radius, 0.2 * FIRST))
 
-    def begin_least_sizes(self) -> None:
-        """Give their term its first weight."""
-        if sizes := self.sizes:
-            pressure, self.state.rises = 2 * self._force() / self.field.h, 0
-            self.state.weight = least_sizes.first_weight(sizes, pressure, self.price)
+    def begin_penalties(self) -> None:
+        for penalty in self.penalties:
+            penalty.begin()
 
     def iterate(self) -> Iteration:
         scalars = self.work.merit.control_map.scalars
@@ -185,8 +151,8 @@ class ShapeStage(Stage):
         # Failed solves are to blame for the stage's end if they have left the radius this short.
         held_back = trial.outcome == "stationary" and radius < 0.1 * FIRST
         log.blocked = trial.outcome == "failed" or (log.blocked and held_back)
-        self._press_for_the_sizes(predicted)
-        self._press_for_the_rules(predicted)
+        for penalty in self.penalties:
+            penalty.press(predicted)
         return self.record("shape", old, trial.outcome, radius, predicted, trial.actual)
 
     def fit_scalars(self, record: Iteration) -> Point:
@@ -256,18 +222,9 @@ class ShapeStage(Stage):
         forces = np.abs(self.cut.pull(self.shapes.span * self.state.point.dj))
         return 0.5 * self.field.ranks.dot(forces, self.field.sizes) / (self.cut.perimeter or 1)
 
-    def _press_for_the_sizes(self, predicted: float) -> None:
-        """While they are missed, trim the shape or raise their weight, once steps gain little."""
-        state, shapes, sizes, rises = self.state, self.shapes, self.sizes, self.state.rises
-        can_rise = rises < least_sizes.RISES
-        settled = state.at_rest or (can_rise and predicted < least_sizes.SETTLED * self.penalty)
-        if not (settled and self.misses_a_size()):
-            return
-        trimmed = least_sizes.trimmed(shapes, sizes, self.cut, rises) if state.at_rest else None
-        if not self.take_regardless(trimmed) and can_rise:
-            state.weight, state.rises = least_sizes.GROWTH * state.weight, rises + 1
-            self.wake(max(state.radius, 0.2 * FIRST))
-            self.take_regardless(shapes.without_films(self.cut))
+    def pressure(self) -> float:
+        """The mean of |∇j| on the boundary."""
+        return 2 * self._force() / self.field.h
 
     def take_regardless(self, cut: Cut | None) -> bool:
         """Take this shape whatever its j, if there is one and its solve succeeds."""
@@ -275,16 +232,6 @@ class ShapeStage(Stage):
             self.take(cut, point)
             return True
         return False
-
-    def _press_for_the_rules(self, predicted: float) -> None:
-        state, term = self.state, self.rule_term
-        if not self.work.rules or state.rule_rises >= process_rules.RISES:
-            return
-        settled = state.at_rest or predicted < least_sizes.SETTLED * term.value(self.cut)
-        if settled and process_rules.are_missed(term.misses(self.cut), self.field.h):
-            state.rule_weight *= process_rules.GROWTH
-            state.rule_rises += 1
-            self.wake(max(state.radius, 0.2 * FIRST))
 
     def _model(self) -> QuadraticModel:
         point = self.state.point
