@@ -3,16 +3,18 @@ WITH := scripts/with-firedrake
 TESTING := gurobi,paraview,demos,test
 NOTEBOOKS := demos/elliptic.py demos/lens.py demos/mode_converter.py demos/own_pde.py demos/tomography.py
 
-.PHONY: demo test lint docs lens lens-small study benchmarks notebooks
+.PHONY: demo test test-all lint docs lens lens-small study benchmarks notebooks
 
 demo:
 	@$(WITH) gurobi python demos/elliptic.py
 
 # The meshes are tiny, so optimising a kernel would take longer than running it.
-test: export PYOP2_CFLAGS := -O1
-test:
-	$(WITH) $(TESTING) python -m pytest -q -n 2 --dist worksteal -m "parallel[match]"
-	$(WITH) $(TESTING) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m "parallel[match]"
+test test-all: export PYOP2_CFLAGS := -O1
+test: CHOSEN := parallel[match] and not long
+test-all: CHOSEN := parallel[match]
+test test-all:
+	$(WITH) $(TESTING) python -m pytest -q -n 2 --dist worksteal -m "$(CHOSEN)"
+	$(WITH) $(TESTING) mpiexec -n 2 python -m pytest -q -p no:cacheprovider -m "$(CHOSEN)"
 
 lint:
 	$(WITH) $(TESTING) python -m ruff check .

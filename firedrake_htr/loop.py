@@ -55,7 +55,7 @@ class Loop:
     def _next_event(self) -> None:
         meshes = self._meshes
         if not self.run.goes_on:
-            self._end_this_gamma(self.run.conclude(self._callback))
+            self._end_this_gamma()
         elif meshes and meshes.are_outgrown() and not self._path.is_open(self.run):
             with self._allowing_interrupts():
                 meshes.refine()
@@ -64,10 +64,12 @@ class Loop:
         else:
             self.run.iterate(self._callback)
 
-    def _end_this_gamma(self, last: Result) -> None:
+    def _end_this_gamma(self) -> None:
         """End, or go on with another γ, or take the chosen one to the finer meshes."""
         path, meshes = self._path, self._meshes
-        if not path.is_open(self.run):
+        is_open = path.is_open(self.run)  # It may solve, and the tape must be left at the design.
+        last = self.run.conclude(self._callback)
+        if not is_open:
             self.result = path.summed_up(last)
         elif not path.go_on(self.run, last):
             chosen = path.choose(self.run, last)

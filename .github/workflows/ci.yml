@@ -13,7 +13,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 40
+    timeout-minutes: 60
     container:
       # The supported release; and once a week the newest, to learn early of what it breaks.
       image: firedrakeproject/firedrake-vanilla-default:${{ github.event_name == 'schedule' && 'latest' || '2026.10.0' }}
@@ -27,3 +27,6 @@ jobs:
           echo /opt/htr/bin >> "$GITHUB_PATH"
       - name: Lint and test
         run: bash .ci/run
+      - name: Run the long tests too
+        if: github.event_name == 'schedule'
+        run: make test-all

@@ -83,6 +83,7 @@ def test_resuming_on_another_number_of_ranks(folder):
     assert mismatch(resumed.design, whole.design) < 1e-6 and resumed.counts == whole.counts
 
 
+@pytest.mark.long
 def test_sigkill_at_random_moments():
     outcome = survive(kills=3, seed=1)
     assert outcome["Kills"] == 3 and outcome["Largest nodal difference"] < 1e-8

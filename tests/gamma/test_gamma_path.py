@@ -8,6 +8,7 @@ from cases import (
     QUIET,
     ball_problem,
     conduction,
+    control_on,
     distance,
     mismatch,
     optimal_radius,
@@ -62,6 +63,7 @@ def test_a_designer_trades_performance_for_simplicity():
     assert [shape.volume for shape in shapes] == pytest.approx([0.4] * 4)
 
 
+@pytest.mark.long
 def test_the_chosen_gamma_is_near_the_best_and_the_error_falls_with_the_noise():
     errors = []
     for level in (0.3, 0.03):
@@ -94,6 +96,7 @@ def test_the_noise_level_chooses_and_the_path_can_be_shown(folder):
         assert len(json.loads((folder / "path.json").read_text())["path"]) == len(result.path)
 
 
+@pytest.mark.long
 def test_the_path_ends_alike_from_far_too_large_or_too_small_a_gamma():
     found = []
     for factor in (1e3, 1e-2):
@@ -262,6 +265,13 @@ def test_every_shape_on_a_path_keeps_a_limit_on_the_state():
     assert [each.status for each in result.path] == ["converged"] * 3
     assert all(each.shape.constraint_values[0] < 2.002 for each in result.path)
     assert result.path[0].shape.perimeter < result.path[-1].shape.perimeter
+
+
+def test_the_tape_is_left_at_the_design_after_asking_whether_j_is_a_misfit():
+    mesh = UnitSquareMesh(12, 12)
+    rf = taped(lambda w: 1 + assemble((distance(mesh) - 0.35) * w * dx), w := control_on(mesh, 0.1))
+    result = optimise(rf, constraints=UFLInequalityConstraint((0.2 - w) * dx, rf.controls[0]))
+    assert not result.path and mismatch(rf.controls[0].tape_value(), result.design) == 0
 
 
 def blurred_disc(mesh):

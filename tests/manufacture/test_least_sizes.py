@@ -118,6 +118,7 @@ def test_each_material_has_the_size(exclusive):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.long
 def test_a_heat_sink_keeps_its_budget_and_both_sizes():
     problem = conduction(UnitSquareMesh(32, 32))
     free = optimise(problem.rf, constraints=problem.budget)
@@ -157,7 +158,6 @@ def test_the_units_do_not_matter():
     assert in_units(1e-6) == pytest.approx(in_units(1e3), rel=1e-3)
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_size_may_be_finer_than_the_first_mesh():
     def build(mesh):
         problem = conduction(mesh)

@@ -120,6 +120,7 @@ def without(mesh, region):
     return Submesh(RelabeledMesh(mesh, [kept], [7]), 2, 7)
 
 
+@pytest.mark.long
 def test_nothing_is_printed_on_a_wall_above_the_floor():
     """The domain is a Γ, and j would fill all of it."""
     mesh = without(UnitSquareMesh(20, 20), lambda x, y: And(x > 0.4, y < 0.5))
@@ -197,6 +198,7 @@ def test_a_resumed_run_goes_on_as_an_unbroken_one(stop, folder):
 
 
 @pytest.mark.parametrize("n", [16, 20])
+@pytest.mark.long
 def test_a_mould_of_two_halves_with_a_least_size(n):
     posed = dataclasses.replace(SUITE["Cantilever"], n=n, quadrilateral=False).taped()
     result = optimise(posed.rf, **posed.limits, draw=[UP, (0, -1)], min_width=0.2, min_gap=0.2)

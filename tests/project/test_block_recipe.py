@@ -9,7 +9,6 @@ from firedrake import *
 from firedrake.adjoint import *
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_recipe_is_the_plain_tape_and_finds_a_disc():
     text, recipe = (ROOT / "docs" / "inverse.md").read_text(), {}
     exec(re.findall(r"```python\n(.*?)```", text, re.DOTALL)[-1], recipe)

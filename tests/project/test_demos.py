@@ -61,6 +61,7 @@ def test_the_heat_sink_in_3d(demo):
     assert result.verified_j < 1 / (3 * 0.011) / 2 and result.shape.pieces == 1
 
 
+@pytest.mark.long
 def test_a_job_on_two_ranks_exits_after_it_has_freed_its_meshes(tmp_path):
     script = f"""import gc, runpy
 from firedrake import UnitCubeMesh
@@ -87,6 +88,7 @@ def test_the_cantilever_is_a_connected_truss(demo):
     assert scipy.ndimage.label(scipy.ndimage.binary_fill_holes(solid) & ~solid)[1] >= 1
 
 
+@pytest.mark.long
 def test_the_l_bracket_leaves_its_corner_and_keeps_its_limit(demo):
     found = demo("l_bracket", 25)
     shape, result = found["shape"], result_of(found["design"])
@@ -98,6 +100,7 @@ def test_the_l_bracket_leaves_its_corner_and_keeps_its_limit(demo):
     assert not image(found["design"])[25:35, 20].any()
 
 
+@pytest.mark.long
 def test_the_cast_bracket_keeps_its_limits_as_built(demo, folder, monkeypatch):
     monkeypatch.setenv("DEMO_PROCESSES", "cast")
     found = demo("bracket", 4)
@@ -109,6 +112,7 @@ def test_the_cast_bracket_keeps_its_limits_as_built(demo, folder, monkeypatch):
     assert found["DENSITY"] * part.volume == pytest.approx(result.verified_j, rel=0.01)
 
 
+@pytest.mark.long
 def test_the_cantilever_in_3d_is_far_stiffer_than_its_start(demo):
     found = demo("cantilever_3d", 8)
     result = found["result"]
@@ -127,6 +131,7 @@ def test_the_inclusion_has_its_strength(demo):
     assert float(demo("inclusion", 48)["strength"]) == pytest.approx(3, rel=0.02)
 
 
+@pytest.mark.long
 def test_the_double_pipe_merges(demo):
     fluid = image(demo("double_pipe", 12)["design"])
     assert pieces(fluid) == 1
@@ -138,9 +143,9 @@ def test_the_double_pipe_merges(demo):
     [
         ("elliptic", 16, r"error in w: (\S+)", 0, 0.15),
         ("lens", 32, r"spot: (\S+) times", 2, np.inf),
-        ("mode_converter", 32, r"loss is (\S+)", 0, 5),
+        pytest.param("mode_converter", 32, r"loss is (\S+)", 0, 5, marks=pytest.mark.long),
         ("own_pde", 16, r"Misplaced area: (\S+)", 0, 0.04),
-        ("tomography", 10, r"score (\S+),", 0.7, 1),
+        pytest.param("tomography", 10, r"score (\S+),", 0.7, 1, marks=pytest.mark.long),
     ],
 )
 def test_a_notebook_matches_its_script_and_runs(name, n, figure, low, high, tmp_path):

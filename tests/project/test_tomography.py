@@ -113,6 +113,7 @@ def written(tmp_path):
     return write
 
 
+@pytest.mark.long
 def test_the_script_finds_both_kinds_and_none_in_water(written, tmp_path, monkeypatch, capsys):
     reference, _, truth = target()
     again = np.random.default_rng(1).normal(1.01 * reference.readings, 1e-4).ravel()

@@ -46,6 +46,7 @@ def test_the_limit_is_met_as_built_and_each_value_is_its_own():
     assert heat_sink(solid) == pytest.approx(3, rel=0.08)  # That mesh has other cells.
 
 
+@pytest.mark.long
 def test_a_least_value_is_met_too_and_a_run_resumes_after_a_correction(folder):
     def build(mesh):
         return least_conductor(mesh, AtLeast)

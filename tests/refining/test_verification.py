@@ -139,6 +139,7 @@ def test_the_top_of_an_extruded_mesh_is_named_as_the_cause():
         assert adapt(two_conductors(0.1, 0.3, "top"), mesh, 0, gamma=0.05).verified_j is None
 
 
+@pytest.mark.long
 def test_more_materials_than_a_number_has_bits():
     count = 66
 

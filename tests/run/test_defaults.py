@@ -28,17 +28,18 @@ def test_a_plateau_is_told_from_an_optimum_on_any_parabola(seed):
     assert is_plateau(predicted, slope * step + true * step**2 / 2, negligible)
 
 
+@pytest.mark.long
 def test_the_arch_ends_as_well_as_with_a_tight_tol():
     usual, careful = judged(SUITE["Arch"]), judged(SUITE["Arch"], tol=0.005)
     assert usual["objective"] < 1.03 * careful["objective"] and usual["solves"] < careful["solves"]
 
 
+@pytest.mark.long
 def test_the_double_pipe_merges():
     shape = designed("Double pipe", 24).shape
     assert shape.pieces == 1 and shape.level_set.at(0.75, 0.5) > 0
 
 
-@pytest.mark.parallel([1, 2])
 def test_the_default_gamma_follows_the_design_through_a_restart(folder, capsys):
     """So scarce a conductor is poor when it is grey, and the first γ is then far too high."""
 
@@ -65,6 +66,7 @@ def test_the_default_gamma_follows_the_design_through_a_restart(folder, capsys):
     assert resumed.shape.j == pytest.approx(shape.j, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_silencer_is_not_taken_for_a_misfit_with_a_poor_law():
     assert " write " not in designed("Silencer", 16, gamma=0.01).message
 

@@ -14,6 +14,7 @@ def designed(name, n, **options):
     return optimise(taped.rf, **taped.limits, **options)
 
 
+@pytest.mark.long
 def test_the_heat_sink_is_one_piece_and_knows_how_much_j_flatters_it():
     problem = PROBLEMS["Heat sink"]
     result = designed("Heat sink", 48, gamma=problem.gamma)
@@ -28,6 +29,7 @@ def test_the_heat_sink_is_one_piece_and_knows_how_much_j_flatters_it():
     ("name", "options", "least"),
     [("Inverter", {}, 1.0), ("Gripper", {"gamma": 3e-4}, 0.7), ("Inverter", {"gamma": 3e-3}, 1.0)],
 )
+@pytest.mark.long
 def test_a_mechanism_moves_the_right_way(name, options, least):
     """With the largest γ the material vanishes at first, and the run begins again."""
     result = designed(name, 20, **options)

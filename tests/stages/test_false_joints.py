@@ -82,6 +82,7 @@ def test_a_low_budget_gives_a_truss_that_is_stiff_as_built(quadrilateral):
     assert on_its_fitted_mesh(problem, result.shape) < 1.5 * two_bars
 
 
+@pytest.mark.long
 def test_a_budget_too_low_for_the_mesh_is_not_converged():
     with pytest.warns(ConvergenceWarning, match="[Rr]efine the mesh"):
         assert slender(0.06, True)[1].status == "grey"
@@ -117,6 +118,7 @@ def built_motion(shape):
     return actuator(solid.interpolate(Constant(1), subset=mesh.cell_subset(1)))[0]
 
 
+@pytest.mark.long
 def test_an_actuator_moves_as_built():
     result = designed()
     assert result.success and result.shape.pieces == 1

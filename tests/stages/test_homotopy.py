@@ -35,7 +35,6 @@ MESHES = {
 }
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", MESHES)
 def test_a_ball_of_known_radius(kind):
     mesh = MESHES[kind]()

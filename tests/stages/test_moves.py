@@ -122,6 +122,7 @@ def test_a_move_that_fails_leaves_the_shape_as_it_was():
 
 
 @pytest.mark.parametrize("posed", [source, conductivity])
+@pytest.mark.long
 def test_empty_grey_and_full_starts_end_on_one_shape(posed):
     problem, designs = posed(0.1, n=20), []
     w = problem.rf.controls[0].control
@@ -132,6 +133,7 @@ def test_empty_grey_and_full_starts_end_on_one_shape(posed):
     assert area > 0.1 and all(norm(other - designs[0], "L1") < 0.05 * area for other in designs)
 
 
+@pytest.mark.long
 def test_a_law_under_which_grey_acts_as_solid_is_named_with_one_that_mends_it():
     def fitted(law):
         problem = conductivity(0.03, n=20, law=law)

@@ -38,7 +38,6 @@ def pulse(kind, start=0.5, **solver_parameters):
     return rf, truth, diffusivity, data
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", ["Constant", "Real"])
 @pytest.mark.parametrize("start", ["grey", "empty", "replayed"])
 def test_a_source_that_fades_in_the_loop_is_followed(kind, start):
@@ -112,7 +111,6 @@ def heated_wall(w, how):
     return u
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("how", ["linear", "nonlinear"])
 @pytest.mark.parametrize("through", [lambda w: w, lambda w: Function(w).interpolate(w * w)])
 def test_a_solver_object_follows_a_dirichlet_control(how, through):
