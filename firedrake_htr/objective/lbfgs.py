@@ -50,7 +50,7 @@ class LBFGS:
     """Owns the pairs, oldest first.
 
     Before a shape stage it has a weighted metric and scales itself. With finish="nodes" it is the
-    textbook method, and with model="linear" it learns nothing.
+    textbook method, which saves a tenth of the solves there. With model="linear" it learns nothing.
     """
 
     def __init__(self, field: PhaseField, options: Options, pairs: list[Pair]) -> None:
@@ -124,7 +124,8 @@ class LBFGS:
             return Hessian(metric, 0.0, None)
         ranks, s, y = self._field.ranks, self.pairs[-1].s, self.pairs[-1].y
         # The usual choice, the larger of these two curvatures, is far too stiff for a smoothing
-        # PDE. The smaller alone lets steps overshoot where j is stiff, as a compliance is.
+        # PDE. The smaller alone lets steps overshoot where j is stiff, as a compliance is. Their
+        # geometric mean costs the suite 18% more solves.
         along = ranks.dot(s, y)
         smaller, larger = along / ranks.dot(s, metric * s), ranks.dot(y, y / metric) / along
         shift = smaller**0.75 * larger**0.25

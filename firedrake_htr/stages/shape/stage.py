@@ -207,7 +207,8 @@ class ShapeStage(Stage):
         """Go from the homotopy's phase field to the model's best shape near it."""
         old = self.state.point
         # Where j's force over half a cell exceeds the price, the phase field is a staircase
-        # already. A higher price, for this one step, irons that out.
+        # already. A higher price, for this one step, irons that out. Without it, walls are wavy
+        # under a small γ, though j is no worse.
         ironing = Perimeter(max(0, 3 * self._force() - 4 * self.price))
         self.begin_penalties()
         moved = self._minimised(Sum([self._model(), self.terms, ironing]))

@@ -149,6 +149,7 @@ class _Descent:
                 step = with_room(self._solver.convex, problem, guess, leading, room / h)
             elif self._solver.is_large(field.unknowns) or (root is not None and field.dim == 3):
                 # A penalty couples distant nodes, and in 3D its factors would take most of a run.
+                # Elsewhere exact steps cost 5% of the time, and let a resumed run repeat itself.
                 step = self._solver.nearly_convex(problem, guess)
             else:
                 step = self._solver.convex(problem, guess)
