@@ -154,12 +154,11 @@ def write_gds(path: Path, skin: Skin, unit: float, grid: float) -> None:
             f"With unit={unit:g} m the part's mean width is {width:.3g} m, which a grid of "
             f"{grid:g} m cannot hold. {remedy}. If the part is that fine, pass a finer grid."
         )
-    loops = sorted(surface.loops(), key=lambda loop: abs(_area(loop)))
-    holes = [
-        loop for loop in loops if _area(loop) * _area(loops[-1]) < 0
-    ]  # They turn the other way.
+    loops = sorted(((_area(loop), loop) for loop in surface.loops()), key=lambda item: abs(item[0]))
+    largest = loops[-1][0]
+    holes = [loop for area, loop in loops if area * largest < 0]  # They turn the other way.
     polygons: list[gdstk.Polygon] = []
-    for loop in (loop for loop in loops if _area(loop) * _area(loops[-1]) > 0):
+    for loop in (loop for area, loop in loops if area * largest > 0):
         # The smaller outlines come first, so that an island takes its own holes.
         outline = gdstk.Polygon(loop.tolist())
         within = gdstk.inside([tuple(hole[0]) for hole in holes], outline) if holes else ()
