@@ -13,6 +13,7 @@ from pyadjoint.optimization.optimization import optimization_algorithms_dict as 
 from .adaptive import minimize_adaptive
 from .levelset.phase_field import C0
 from .limits import AtLeast, AtMost
+from .peaks import peak
 from .records import ConvergenceWarning, Iteration, Level, Status
 from .result import Result, result_of
 from .shape import Shape
@@ -34,6 +35,7 @@ __all__ = [
     "Shape",
     "Status",
     "minimize_adaptive",
+    "peak",
     "result_of",
 ]
 

@@ -12,7 +12,7 @@ from .run.run import Callback, Run
 
 
 class Loop:
-    """Iterates, and handles the events between iterations: a finer mesh, a moved limit, a new γ.
+    """Iterates, and handles the events between iterations: a finer mesh, a new γ, the part.
 
     Args:
         source: the run on the user's one mesh, or the meshes of a problem that is a function of
@@ -59,13 +59,13 @@ class Loop:
         elif meshes and meshes.are_outgrown() and not self._path.is_open(self.run):
             with self._allowing_interrupts():
                 meshes.refine()
-        elif meshes and meshes.limits_are_due() and not self._path.is_open(self.run):
-            meshes.correct_limits()
+        elif self.run.awaits_its_part and not self._path.is_open(self.run):
+            self._begin_part()
         else:
             self.run.iterate(self._callback)
 
     def _end_this_gamma(self) -> None:
-        """End, or go on with another γ, or take the chosen one to the finer meshes."""
+        """End, or go on with another γ, or take the chosen one to its end."""
         path, meshes = self._path, self._meshes
         is_open = path.is_open(self.run)  # It may solve, and the tape must be left at the design.
         last = self.run.conclude(self._callback)
@@ -73,11 +73,17 @@ class Loop:
             self.result = path.summed_up(last)
         elif not path.go_on(self.run, last):
             chosen = path.choose(self.run, last)
-            if meshes and meshes.have_work_left() and chosen.status in FINISHED:
+            if not (self.run.stages.shape and chosen.status in FINISHED):
+                self.result = chosen
+            elif meshes:
                 with self._allowing_interrupts():
                     meshes.reopen(path.runs)
             else:
-                self.result = chosen
+                path.reopen(self.run)
+
+    def _begin_part(self) -> None:
+        """γ has done its work once the layout is found, unless it was given or chosen."""
+        self.run.stages.begin_part(bool(self.run.setup.given.gamma or self._path.has_chosen))
 
     def _defer_interrupts(self) -> None:
         """Ctrl-C then waits for the end of an iteration, where all ranks can stop together."""

@@ -61,6 +61,11 @@ Count = Annotated[int, Field(ge=0, description="a whole number ≥ 0"), _WHOLE]
 PositiveCount = Annotated[int, Field(ge=1, description="a whole number ≥ 1"), _WHOLE]
 Flag = Annotated[StrictBool, Field(description="True or False"), _TRUTH]
 Factors = Annotated[list[Positive], Field(min_length=1, description="a list of finite numbers > 0")]
+Markers = Annotated[
+    list[Count],
+    Field(description="a list of the markers of cells"),
+    BeforeValidator(lambda value: [value] if isinstance(value, numbers.Integral) else value),
+]
 Gammas = Annotated[
     StrictBool | Factors, Field(description="True, or a list of values of gamma > 0"), _NUMPY_BOOL
 ]

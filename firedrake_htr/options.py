@@ -26,7 +26,7 @@ SMOOTHING = 0.1
 SIZES = {1: "min_width", -1: "min_gap"}
 
 #: The default `tol` for each finish. Before a shape stage, the levels need only find the layout.
-TOL = {"nodes": 2e-3, "shape": 5e-2}
+TOL = {"nodes": 2e-3, "shape": 5e-2, "part": 5e-2}
 
 #: The steps that are remembered when `memory` is not given: as a rule, and for a stiff j.
 MEMORY, LONGEST_MEMORY = 10, 50
@@ -64,6 +64,8 @@ class Options:
     path: kind.Gammas = False
     noise: kind.Positive | None = None
     exclusive: kind.Flag = False
+    solid: kind.Markers | None = None
+    void: kind.Markers | None = None
     min_width: kind.Positive | None = None
     min_gap: kind.Positive | None = None
     mirror: kind.Planes | None = None
@@ -79,7 +81,7 @@ class Options:
     rho: kind.Share = 1e-4
     kappa0: kind.NotNegative = OPEN
     norm: Literal["l2", "l1"] = "l2"
-    finish: Literal["shape", "nodes"] = OPEN
+    finish: Literal["part", "shape", "nodes"] = OPEN
     model: Literal["lbfgs", "linear"] = "lbfgs"
     memory: kind.PositiveCount | None = None
     tol: kind.Positive = OPEN
@@ -143,7 +145,7 @@ class Options:
             _refuse([f"eps0 = {eps0:g} is over {WIDEST:g} times the domain's size: leave it out"])
         delta0 = self.delta0 or volume / 4
         floor = 2.44e-4 if self.model == "linear" or self.nonconvex else 1e-6
-        finish = self.finish or ("nodes" if self.asks_for_the_paper and not self.path else "shape")
+        finish = self.finish or ("nodes" if self.asks_for_the_paper and not self.path else "part")
         options = replace(
             self,
             finish=finish,
@@ -191,7 +193,7 @@ class Options:
     @property
     def hands_over_at_the_mesh_scale(self) -> bool:
         """Whether the shape stage begins once the mesh no longer resolves ε, and not at the end."""
-        return self.finish == "shape" and not (self.eps_min or self.stop_when_idle)
+        return self.finish != "nodes" and not (self.eps_min or self.stop_when_idle)
 
     def prices(self, fields: int) -> list[float]:
         """Each binary field's factor on γ."""

@@ -57,7 +57,7 @@ def design(
     if thinnest and not crisp:
         raise TypeError("Only a Shape knows its thinnest places: draw result.shape.")
     functions: list[Any] = [getattr(item, "level_set", item) if crisp else item for item in given]
-    fields = [(gathered_shape if crisp else gathered)(function) for function in functions]
+    fields = [(gathered_shape if crisp else gathered)(function) for function in given]
     colours = None if background is None else gathered(background)
 
     def draw() -> Figure:
@@ -146,7 +146,7 @@ def gamma_path(result: Result, path: PathLike = None) -> Figure | None:
     """
     if not result.path:
         raise ValueError('This result has no path. Run with options={"path": True}.')
-    panels = [[gathered_shape(shape.level_set) for shape in each.shapes] for each in result.path]
+    panels = [[gathered_shape(shape) for shape in each.shapes] for each in result.path]
     gammas = [each.parameters["gamma"] for each in result.path]
     chosen = gammas.index(result.parameters["gamma"])
     values = [each.shape.j for each in result.path]

@@ -20,6 +20,8 @@ class Status(StrEnum):
     TRIVIAL = "trivial"
     WRONG_DERIVATIVE = "wrong_derivative"
     REFINEMENT_FAILED = "refinement_failed"
+    PART_FAILED = "part_failed"
+    SINGULAR = "singular"
     STOPPED = "stopped"
     INTERRUPTED = "interrupted"
 
@@ -56,10 +58,12 @@ class Iteration:
     adjoint_solves: int
     #: A copy of the current design in a callback, and None in the history.
     design: Any = field(default=None, repr=False, compare=False, metadata=DESIGN)
-    #: "homotopy", "shape", "move", or "nodes" for the last pass, which takes the shape's nodes.
+    #: "homotopy", "shape", "move", "part", or "nodes" for the last pass, which takes the shape's nodes.
     stage: str = "homotopy"
     #: Those of the mesh that it ran on.
     nodes: int = 0
+    #: The values of the constraints that take a solve; in the part's stage, those of all.
+    constraint_values: list[float] = field(default_factory=list)
 
     @property
     def accepted(self) -> bool:

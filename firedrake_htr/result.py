@@ -95,12 +95,17 @@ class Result:
                 f", and {self.resolved_stationarity:.2g} before the mesh pinned the interface"
             )
         verified = self.verified_constraint_values
+        if shape.as_built or self.verified_j is not None:
+            doubt = f" ± {shape.j_error:.2g}" if shape.as_built and self.verified_j else ""
         rows = {
             "status": f"{self.status}: {self.message}",
-            "shape's j": f"{shape.j:.6g}" + doubt * (self.verified_j is None),
+            "part's j" if shape.as_built else "shape's j": f"{shape.j:.6g}{doubt}",
             "verified j": ""
             if self.verified_j is None
-            else f"{self.verified_j:.6g}, solved again with sharp materials",
+            else f"{self.verified_j:.6g}, solved again "
+            + ("on a finer mesh" if shape.as_built else "with sharp materials"),
+            "constraints": _listed(shape.constraint_values)
+            + (f"; verified, {_listed(verified)}" if verified else ""),
             "gamma": f"{self.parameters['gamma']:.4g}, so the boundary costs {boundary:.4g}",
             "volume": _listed([each.volume for each in shapes]),
             "perimeter": _listed([each.perimeter for each in shapes]),
@@ -111,13 +116,13 @@ class Result:
             "stationarity": residual,
             "nodal design": f"j = {self.j:.6g}, sharp objective {self.sharp_objective:.6g}, "
             f"{self.greyness:.2%} grey nodes",
-            "constraints": _listed(shape.constraint_values)
-            + (f"; verified, {_listed(verified)}" if verified else ""),
             "multipliers": _listed(self.multipliers),
             "path": ", ".join(f"{each.parameters['gamma']:.3g}" for each in self.path),
             "iterations": f"{counts['iterations']}, of which {counts['accepted']} accepted",
-            "PDE solves": f"{counts['forward']} forward + {counts['adjoint']} adjoint",
-            "time": f"{times['total']:.3g} s, {in_j:.3g} s of it in j",
+            "PDE solves": f"{counts['forward']} forward + {counts['adjoint']} adjoint"
+            + (f", and {counts['part']} designs of the part" if counts.get("part") else ""),
+            "time": f"{times['total']:.3g} s, {in_j:.3g} s of it in j"
+            + (f" and {times['part']:.3g} s on the part" if counts.get("part") else ""),
         }
         return {name: text for name, text in rows.items() if text}
 

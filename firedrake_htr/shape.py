@@ -16,9 +16,9 @@ from firedrake import Constant, Function
 from pyadjoint import stop_annotating
 
 from .algebra.parallel import Array, Ranks
-from .meshing.conforming import Complex
+from .meshing.conforming import Complex, Fitted
 from .meshing.fitting import Fitting
-from .meshing.joining import joined
+from .meshing.joining import joined, spread_mesh
 from .meshing.splitting import CellArrays, closable
 from .meshing.surface import Skin
 from .output import cad
@@ -38,10 +38,10 @@ FORMATS = {
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """The part to build: the set in which `level_set` is positive.
+    """The part to build: on your mesh, nearly the set in which `level_set` is positive.
 
-    Its boundary passes through the cells, and does not follow their sides. Call its methods on
-    every rank. :doc:`/shapes` explains each field.
+    Its boundary does not follow the sides of your cells. Call its methods on every rank.
+    :doc:`/shapes` explains each field.
     """
 
     level_set: Function = field(repr=False, metadata=DESIGN)
@@ -60,6 +60,10 @@ class Shape:
     #: A point of the boundary at which each is least. An infinite size has no coordinates.
     min_width_at: list[float] = field(default_factory=list)
     min_gap_at: list[float] = field(default_factory=list)
+    #: Whether j and the constraints' values are those with sharp materials.
+    as_built: bool = False
+    #: The part's own mesh, if it has left the level set.
+    fitted: Fitted | None = field(default=None, repr=False, metadata=DESIGN)
 
     def mesh(self) -> Any:
         """A new mesh of the whole domain, in simplices that are fitted to the shape.
@@ -68,6 +72,9 @@ class Shape:
         those between the two materials have `interface_marker`.
         """
         with stop_annotating():
+            if whole := self.fitted:
+                regions = {k: whole.materials == k for k in (1, 2)}
+                return spread_mesh(whole, regions, Ranks(self.level_set.comm))
             cells, ranks = self._cells(), Ranks(self.level_set.comm)
             own = closable(cells.simplices(), ranks)
             part = self._fitting.applied(own, self.interface_marker)
@@ -98,7 +105,7 @@ class Shape:
         step, shift = _length(grid, "grid") or cad.NANOMETRE, self._point(origin)
         ranks.on_root(lambda: require_writable(os.fspath(path), "path"))
         with stop_annotating():
-            mesh: Any = self._whole(shift) if suffix == ".msh" else Skin.of(self.level_set, shift)
+            mesh: Any = self._whole(shift) if suffix == ".msh" else self._skin(shift)
         writers = {
             ".stl": lambda file: cad.write_stl(file, mesh, height),
             ".3mf": lambda file: cad.write_3mf(file, mesh, height, metres or 1e-3),
@@ -116,8 +123,17 @@ class Shape:
     def _cells(self) -> CellArrays:
         return CellArrays.of(self.level_set.function_space(), self.level_set.dat.data_ro)
 
+    def _skin(self, origin: Array) -> Skin | None:
+        if not (whole := self.fitted):
+            return Skin.of(self.level_set, origin)
+        return Skin(
+            replace(whole, points=whole.points - origin), np.ones(len(whole.points), bool), 0
+        )
+
     def _whole(self, origin: Array) -> Complex | None:
         """The fitted mesh on the first rank."""
+        if self.fitted:
+            return replace(self.fitted, points=self.fitted.points - origin)
         cells, ranks = self._cells(), Ranks(self.level_set.comm)
         if cells.periodic:
             closable(cells.simplices(), ranks)

@@ -12,7 +12,9 @@ from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, MinimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
+from .design.controls import Controls
 from .loop import Loop
+from .objective.constraints import constraint_list
 from .options import Options
 from .result import Result
 from .run.bounds import pairs_of_minimize
@@ -21,8 +23,6 @@ from .run.recorder import Recorder
 from .run.run import Callback
 from .run.setup import Setup
 from .run.start import open_run
-from .tape.constraints import constraint_list
-from .tape.controls import Controls
 from .tape.objective import unread_scale, unwrapped
 
 

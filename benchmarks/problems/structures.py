@@ -71,9 +71,18 @@ class Problem:
         return SimpleNamespace(rf=rf, limits={"constraints": budget, "bounds": bounds})
 
 
+def space_for(w, components=0):
+    """Linear elements; but quadratic ones for a part that is judged on a mesh that fits it."""
+    mesh = w.function_space().mesh()
+    degree = 2 if w.ufl_element().degree() == 0 and mesh.ufl_cell().is_simplex else 1
+    if components:
+        return fd.VectorFunctionSpace(mesh, "CG", degree, dim=components)
+    return fd.FunctionSpace(mesh, "CG", degree)
+
+
 def heat_sink(w):
     mesh = w.function_space().mesh()
-    V, x = fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[0]
+    V, x = space_for(w), fd.SpatialCoordinate(mesh)[0]
     T, v = fd.Function(V), fd.TestFunction(V)
     sink = conditional(abs(x - 0.5) < 0.125, 1e4, 0)
     F = (1e-3 + 0.999 * w**3) * inner(grad(T), grad(v)) * dx + sink * T * v * ds(3) - v * dx
@@ -84,7 +93,7 @@ def heat_sink(w):
 def _plane_stress(w, void):
     """The displacement, its test function, the elastic form and the coordinates."""
     mesh = w.function_space().mesh()
-    U = fd.VectorFunctionSpace(mesh, "CG", 1)
+    U = space_for(w, 2)
     u, v = fd.Function(U), fd.TestFunction(U)
     strain = fd.sym(grad(u))
     stress = (
@@ -136,7 +145,7 @@ def gripper(w):
 
 def pulled(w, axis):
     """The compliance of a cantilever under a load along this axis."""
-    U = fd.VectorFunctionSpace(w.function_space().mesh(), "CG", 1)
+    U = space_for(w, 2)
     u, v, strain = fd.Function(U), fd.TestFunction(U), fd.sym(grad(fd.TrialFunction(U)))
     stress = (1e-4 + w**3) / 0.91 * (0.7 * strain + 0.3 * fd.tr(strain) * fd.Identity(2))
     load = conditional(abs(fd.SpatialCoordinate(U.mesh())[1] - 0.5) < 0.1, 1, 0) * v[axis] * ds(2)
@@ -149,7 +158,7 @@ def pulled(w, axis):
 def von_mises_squared(w):
     """In the L-bracket of demos/l_bracket.py."""
     mesh = w.function_space().mesh()
-    U, y = fd.VectorFunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)[1]
+    U, y = space_for(w, 2), fd.SpatialCoordinate(mesh)[1]
     u, v = fd.Function(U), fd.TestFunction(U)
     stress = (0.7 * fd.sym(grad(u)) + 0.3 * fd.div(u) * fd.Identity(2)) / 0.91
     load = conditional(abs(y - 0.33) < 0.05, -1, 0) * v[1] * ds(2, degree=3)

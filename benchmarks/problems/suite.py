@@ -9,16 +9,9 @@ from pyadjoint import stop_annotating
 
 from . import inverse as inverse_problems
 from . import structures as design_problems
-from .structures import DIRECT, Problem
+from .structures import DIRECT, Problem, space_for
 
 LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "umfpack"}
-
-
-def _space(w, components=0):
-    mesh = w.function_space().mesh()
-    if components:
-        return fd.VectorFunctionSpace(mesh, "CG", 1, dim=components)
-    return fd.FunctionSpace(mesh, "CG", 1)
 
 
 def _solved(a, L, bcs=None, parameters=DIRECT):
@@ -43,7 +36,7 @@ def _ramp(w):
 
 def _dissipation(w, ports, viscosity, density):
     """That of a flow through the fluid w = 1, with the velocity `ports` on the boundary."""
-    V = _space(w)
+    V = fd.FunctionSpace(w.function_space().mesh(), "CG", 1)
     Z = fd.VectorFunctionSpace(V.mesh(), "CG", 2) * V
     state, dV = fd.Function(Z), dx(degree=4)
     (u, p), (v, q) = fd.split(state), fd.TestFunctions(Z)
@@ -86,7 +79,7 @@ def bend(w):
 
 def silencer(w):
     """The mean power that passes a chamber beside a duct, at three frequencies. w = 1 is wall."""
-    V, air = _space(w, 2), 1 - 0.999 * w
+    V, air = space_for(w, 2), 1 - 0.999 * w
     p, q, duct = fd.TrialFunction(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())[1] < 0.25
     port, powers = conditional(duct, 1, 0), []
     for k in map(Constant, (2.0, 3.5, 5.0)):
@@ -99,7 +92,7 @@ def silencer(w):
 
 def _moduli(w):
     """C₁₁ + C₂₂ and C₁₂ of a periodic cell."""
-    U, dV, modulus = _space(w, 2), dx(degree=3), 1e-4 + w**3
+    U, dV, modulus = space_for(w, 2), dx(degree=3), 1e-4 + w**3
     u, v, strains = fd.TrialFunction(U), fd.TestFunction(U), []
     a = (modulus * inner(_stress(sym(grad(u))), grad(v)) + 1e-6 * dot(u, v)) * dV
     for mean in (Constant([[1, 0], [0, 0]]), Constant([[0, 0], [0, 1]])):
@@ -127,7 +120,7 @@ def _holed(x, y):
 
 def arch(w):
     """The right half, under its own weight and a deck's load, on a foot at the lower right."""
-    U, dV = _space(w, 2), dx(degree=4)
+    U, dV = space_for(w, 2), dx(degree=4)
     u, v = fd.TrialFunction(U), fd.TestFunction(U)
     foot = conditional(fd.SpatialCoordinate(U.mesh())[0] > 2.25, 1e3, 0)
 
@@ -140,7 +133,7 @@ def arch(w):
 
 def lowest_frequency(w):
     """Minus the least eigenvalue of a cantilever with a mass at its tip, by inverse iteration."""
-    U, dV = _space(w, 2), dx(degree=3)
+    U, dV = space_for(w, 2), dx(degree=3)
     u, v, y = fd.TrialFunction(U), fd.TestFunction(U), fd.SpatialCoordinate(U.mesh())[1]
 
     def mass(u, v):
@@ -162,7 +155,7 @@ def _air_gap(x, y):
 
 def magnet(w):
     """Half a yoke of iron, which leads a coil's flux through an air gap. j is minus that flux."""
-    V = _space(w)
+    V = space_for(w)
     A, v, x = fd.TrialFunction(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
     a = inner(grad(A), grad(v)) / (1 + 199 * w**3) * dx(degree=3)
     current = conditional(_coil(*x), 100, 0) * v * dx(degree=3)
@@ -172,7 +165,7 @@ def magnet(w):
 
 def cantilever_3d(w):
     """Clamped at x = 0, and pulled down on a square of side ¼ in the opposite face."""
-    U = _space(w, 3)
+    U = space_for(w, 3)
     u, v, (_, y, z) = fd.TrialFunction(U), fd.TestFunction(U), fd.SpatialCoordinate(U.mesh())
     load = conditional(And(abs(y - 0.5) < 0.125, abs(z - 0.5) < 0.125), -1, 0)
     a = (1e-4 + (1 - 1e-4) * w**3) * inner(_stress(sym(grad(u))), grad(v)) * dx(degree=3)
@@ -181,7 +174,7 @@ def cantilever_3d(w):
 
 
 def heat_sink_3d(w):
-    V = _space(w)
+    V = space_for(w)
     T, v, (x, y, _) = fd.TrialFunction(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
     sink = conditional(And(abs(x - 0.5) < 0.125, abs(y - 0.5) < 0.125), 1e4, 0)
     a = (1e-2 + 0.99 * w**3) * inner(grad(T), grad(v)) * dx(degree=3) + sink * T * v * ds(5)
@@ -189,16 +182,16 @@ def heat_sink_3d(w):
 
 
 def _blurred(w):
-    u, v = fd.TrialFunction(_space(w)), fd.TestFunction(_space(w))
+    u, v = fd.TrialFunction(space_for(w)), fd.TestFunction(space_for(w))
     return _solved((inner(grad(u), grad(v)) / 50 + u * v) * dx, w * v * dx)
 
 
 def _probed(w):
-    V = _space(w, 4)
+    V = space_for(w, 4)
     u, v, (x, y) = fd.TrialFunction(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
     angle = fd.atan2(y - 0.5, x - 0.5)
     currents = as_vector([m * f(m * angle) for m in (1, 2) for f in (fd.cos, fd.sin)])
-    a = inverse_problems.resistivity(w) * inner(grad(u), grad(v)) * dx(degree=1)
+    a = inverse_problems.resistivity(w) * inner(grad(u), grad(v)) * dx(degree=2)
     return _solved(a + 0.1 * inner(u, v) * ds, inner(currents, v) * ds(degree=4))
 
 

@@ -29,6 +29,8 @@ Indices = NDArray[np.intp]
 #: carries to the next mesh: a function's values, and assembled derivatives. Several may be rows.
 Nodal = Annotated[Array, "nodal"]
 Assembled = Annotated[Array, "assembled"]
+#: And this marks a large array that is the same on every rank.
+Whole = Annotated[NDArray[Any], "whole"]
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
 

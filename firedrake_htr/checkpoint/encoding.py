@@ -2,7 +2,8 @@
 
 A state is made of dataclasses, lists, plain values, small arrays and vectors on the mesh. A vector
 is a Function or is marked `Nodal` or `Assembled`, and the JSON data have its name in its place. So
-a stage saves itself by having a typed state, and the names of its fields are the file's format.
+a stage saves itself by having a typed state. A field is stored under its own name, unless its
+metadata have a "stored_as": renaming one then takes no migration.
 """
 
 from __future__ import annotations
@@ -25,6 +26,10 @@ T = TypeVar("T")
 SMALL_ARRAYS = {Array: float, Mask: bool}
 
 
+#: What the names of the arrays that are marked `Whole` begin with.
+WHOLE = "whole/"
+
+
 class UnknownField(Exception):
     """The data have a field, of this name, that the state does not."""
 
@@ -36,6 +41,9 @@ def encode(state: Any) -> tuple[Any, dict[str, Array]]:
     def encoded(value: Any, hint: Any, name: str) -> Any:
         if value is None:
             return None
+        if _kind(hint) == "whole":
+            vectors[WHOLE + name] = value
+            return WHOLE + name
         if _kind(hint):
             values = _values(value)
             if values.ndim > 1:
@@ -43,8 +51,10 @@ def encode(state: Any) -> tuple[Any, dict[str, Array]]:
             vectors[name] = values
             return name
         if is_dataclass(value) and not isinstance(value, type):
-            parts = _hints(type(value)).items()
-            return {key: encoded(getattr(value, key), part, f"{name}/{key}") for key, part in parts}
+            return {
+                key: encoded(getattr(value, own), part, f"{name}/{key}")
+                for key, (own, part) in layout(type(value)).items()
+            }
         if get_origin(hint) is list:
             return [encoded(item, _item(hint), f"{name}/{k}") for k, item in enumerate(value)]
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
@@ -63,10 +73,10 @@ def decode(hint: type[T], data: Any, vectors: dict[str, Array], field: PhaseFiel
                 return np.array([vectors[name] for name in value])
             return field.function(vectors[value]) if kind == "function" else vectors[value]
         if isinstance(hint, type) and is_dataclass(hint):
-            parts = _hints(hint)
+            parts = layout(hint)
             if unknown := value.keys() - parts.keys():
                 raise UnknownField(min(unknown))
-            return hint(**{key: decoded(item, parts[key]) for key, item in value.items()})
+            return hint(**{parts[k][0]: decoded(item, parts[k][1]) for k, item in value.items()})
         if get_origin(hint) is list:
             return [decoded(item, _item(hint)) for item in value]
         return np.array(value, SMALL_ARRAYS[hint]) if hint in SMALL_ARRAYS else value
@@ -91,7 +101,7 @@ def carried(state: T, old: PhaseField, new: PhaseField, carry: Callable[[Array],
             values = vector(_values(value), kind)
             return new.function(values) if kind == "function" else values
         if is_dataclass(value) and not isinstance(value, type):
-            parts = _hints(type(value)).items()
+            parts = layout(type(value)).values()
             return replace(value, **{key: moved(getattr(value, key), part) for key, part in parts})
         return [moved(item, _item(hint)) for item in value] if get_origin(hint) is list else value
 
@@ -99,10 +109,13 @@ def carried(state: T, old: PhaseField, new: PhaseField, carry: Callable[[Array],
 
 
 @functools.cache
-def _hints(record: Any) -> dict[str, Any]:
-    """The type of each field, without any `| None`."""
+def layout(record: Any) -> dict[str, tuple[str, Any]]:
+    """By its name in the file, each field's own name and its type without any `| None`."""
     hints = get_type_hints(record, include_extras=True)
-    return {item.name: _required(hints[item.name]) for item in fields(record)}
+    return {
+        item.metadata.get("stored_as", item.name): (item.name, _required(hints[item.name]))
+        for item in fields(record)
+    }
 
 
 def _required(hint: Any) -> Any:
@@ -114,7 +127,7 @@ def _item(hint: Any) -> Any:
 
 
 def _kind(hint: Any) -> str:
-    """For a vector on the mesh "nodal", "assembled" or "function", and else nothing."""
+    """For a vector on the mesh "nodal", "assembled" or "function"; or "whole"; or nothing."""
     if get_origin(hint) is Annotated:
         return get_args(hint)[1]
     return "function" if hint is Function else ""

@@ -18,12 +18,12 @@ from ..design.feasible import FeasibleSet
 from ..manufacture.rules.options import NAMES as RULES
 from ..options import Options
 from ..output.files import LONGEST_PATH, naming, replace_durably, require_writable
-from .encoding import UnknownField
+from .encoding import WHOLE, UnknownField
 from .mesh_file import MeshFile
 from .migration import migrated
 from .nodal_file import NodalFile, OtherMesh, read_header, read_nodes, read_version
 
-VERSION = 3
+VERSION = 4
 #: The most bytes in a checkpoint's name. The files beside it have longer ones.
 LONGEST_NAME = LONGEST_PATH - 20
 
@@ -48,10 +48,12 @@ BINDING = (
     "exclusive",
     "min_width",
     "min_gap",
+    "solid",
+    "void",
     *RULES,
 )
 #: Those of them that mean "none" when they are left out, or when an earlier file lacks them.
-NO_DEFAULT = ("gamma_factors", "min_width", "min_gap", *RULES)
+NO_DEFAULT = ("gamma_factors", "min_width", "min_gap", "solid", "void", *RULES)
 #: Those of the header that are read before the run is.
 ENTRIES = {"meshes", "identity"}
 
@@ -124,6 +126,7 @@ class Checkpoint:
 
     def save(self, run: Any, vectors: dict[str, Array], options: Options) -> None:
         """Write an encoded run. The file holds the old state or the new, whenever it is killed."""
+        whole = {name: vectors.pop(name) for name in list(vectors) if name.startswith(WHOLE)}
         vectors = vectors | self._limits()
         header = {
             **self.problem,
@@ -147,7 +150,9 @@ class Checkpoint:
             with naming(f"the checkpoint {self._path}, whose last state is kept"):
                 if self._mesh:
                     self._mesh.copy_to(partial)
-                self._file.write(partial, VERSION, header, vectors, append=self._mesh is not None)
+                self._file.write(
+                    partial, VERSION, header, vectors, whole, append=self._mesh is not None
+                )
                 self._ranks.comm.Barrier()
                 self._ranks.on_root(commit)
         except OSError:
@@ -169,6 +174,7 @@ class Checkpoint:
         except OtherMesh:
             raise self.refusal("was written for another mesh") from None
         self._check_constraints(header, vectors)
+        vectors |= self._file.read_whole(self._path, header.get("whole", []))
         return Stored(header, vectors, self._merged_options(header))
 
     @contextlib.contextmanager

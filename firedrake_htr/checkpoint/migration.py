@@ -1,6 +1,7 @@
 """The headers of earlier formats, rewritten in the present one. The vectors keep their names.
 
-Versions 1 and 2 had one flat state for all stages. This is the only module that knows that.
+Versions 1 and 2 had one flat state for all stages. Up to version 3 the scalars and the multipliers
+were apart from the points. This is the only module that knows that.
 """
 
 from __future__ import annotations
@@ -34,8 +35,34 @@ KEPT = (
 
 def migrated(header: Any, version: int, nodes: int) -> Any:
     """`nodes` is the size of the stored vectors."""
-    if version >= 3:
-        return header
+    if version < 3:
+        header = _to_version_3(header, version, nodes)
+    if version < 4 and "stages" in header.get("run", ()):
+        _to_version_4(header)
+    return header
+
+
+def _to_version_4(header: Any) -> None:
+    stages = header["run"]["stages"]
+    log, homotopy, shape = stages["log"], stages["homotopy"], stages.get("shape")
+    setting = {name: stages.pop(name) for name in ("scalars", "weights")}
+    for name in ("offsets", "corrections"):
+        setting["weights"].pop(name, None)
+    for point in (homotopy["point"], shape and shape["point"], stages.get("rounded")):
+        if point:
+            point["setting"] = setting
+    history = log["history"]
+    (shape or homotopy)["blocked"] = log.pop("blocked", False)
+    if not shape:
+        homotopy["steps"] = sum(record["level"] == len(log["levels"]) for record in history)
+        homotopy["between_levels"] &= not homotopy["steps"]
+    stages["course"] = {"has_moved": any(record["outcome"] == "accepted" for record in history)}
+    if history:  # A record has j with the user's sign.
+        now = (stages.get("rounded") or (shape or homotopy)["point"])["j"]
+        stages["course"]["first_j"] = math.copysign(1, now * history[-1]["j"]) * history[0]["j"]
+
+
+def _to_version_3(header: Any, version: int, nodes: int) -> Any:
     old = {**HEADER, **header, "state": {**STATE, **header["state"]}}
     options = old["options"] = {"gamma_factors": None, "exclusive": False, **old["options"]}
     if options["memory"] == MEMORY:  # It may have been stored as the default.

@@ -49,8 +49,15 @@ class NodalFile:
         self._keys = np.vstack([first, np.sqrt(second)])
 
     def write(
-        self, path: str, version: int, header: Any, vectors: dict[str, Array], append: bool = False
+        self,
+        path: str,
+        version: int,
+        header: Any,
+        vectors: dict[str, Array],
+        whole: dict[str, Any],
+        append: bool = False,
     ) -> None:
+        """The `whole` arrays are the same on every rank."""
         count = self._field.count
         # Each field after the first has a row of its own.
         vectors = {
@@ -58,10 +65,11 @@ class NodalFile:
             for name, values in vectors.items()
             for k in range(count)
         }
-        text = json.dumps({**header, "vectors": list(vectors)}).encode()
+        text = json.dumps({**header, "vectors": list(vectors), "whole": list(whole)}).encode()
         text = self._comm.bcast(text)  # Timings differ between the ranks.
         first, last = (end // count for end in self._field.K.mat.getOwnershipRange())
         size = len(text) + 8 * (len(vectors) + len(self._keys)) * self._field.nodes
+        size += sum(array.nbytes + HDF5_OVERHEAD for array in whole.values())
         self._field.ranks.on_root(lambda: require_room(path, size + HDF5_OVERHEAD))
         with opened(path, "a" if append else "w", self._comm) as file:
             group = file.require_group(GROUP)
@@ -69,11 +77,19 @@ class NodalFile:
             stored = group.create_dataset("header", (len(text),), "u1")
             if self._field.ranks.root:
                 stored[:] = np.frombuffer(text, "u1")
+            for name, array in whole.items():
+                stored = group.create_dataset(name, array.shape, array.dtype)
+                if self._field.ranks.root and array.size:
+                    stored[...] = array
             for name, rows in (("keys", self._keys), ("vectors", np.array([*vectors.values()]))):
                 shape = (len(rows), self._field.nodes)
                 stored = group.create_dataset(name, shape, "f8")
                 if last > first:
                     stored[:, first:last] = rows
+
+    def read_whole(self, path: str, names: list[str]) -> dict[str, Any]:
+        with _opened_alone(path) as file:
+            return {name: file[GROUP][name][...] for name in names}
 
     def read_vectors(self, path: str, names: list[str]) -> dict[str, Array]:
         """Each rank scans the file a block at a time, and keeps its own nodes."""

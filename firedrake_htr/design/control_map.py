@@ -23,14 +23,12 @@ class ControlMap:
     Attributes:
         feasible: the unknowns that are allowed.
         user_feasible: the same set in the user's space.
-        scalars: the present scalar controls.
     """
 
     cellwise = False
 
-    def __init__(self, user_feasible: FeasibleSet, scalars: Scalars) -> None:
+    def __init__(self, user_feasible: FeasibleSet) -> None:
         self.user_feasible = self.feasible = user_feasible
-        self.scalars = scalars
 
     def fields(self, w: Array) -> Array:
         """The binary fields in the user's space."""
@@ -48,30 +46,20 @@ class ControlMap:
         """A nodal quantity, such as a level set, at the user's degrees of freedom."""
         return values
 
-    def scalars_for(self, w: Array) -> Array:
-        return self.scalars.for_design(w, self.feasible.field.ranks)
-
-    def hold_scalars(self, w: Array) -> None:
-        """Keep the scalars at the values that go with w, wherever the design goes next."""
-        self.scalars = self.scalars.held(self.scalars_for(w))
-
-    def controls(self, w: Array) -> Array:
+    def controls(self, w: Array, scalars: Scalars) -> Array:
         """The controls' array."""
-        return np.append(self.fields(w), self.scalars_for(w)) if self.scalars else self.fields(w)
+        values = scalars.for_design(w, self.feasible.field.ranks)
+        return np.append(self.fields(w), values) if scalars else self.fields(w)
 
-    def pull(self, w: Array, derivative: Array) -> Array:
+    def pull(self, w: Array, scalars: Scalars, derivative: Array) -> Array:
         """The chain rule for `controls` at w."""
-        scalars, binary = self.scalars, len(self.user_feasible.lower)
+        binary = len(self.user_feasible.lower)
         pulled = self.pull_fields(derivative[:binary])
         if scalars.response is None:
             return pulled
-        values = self.scalars_for(w)
+        values = scalars.for_design(w, self.feasible.field.ranks)
         free = (scalars.lower < values) & (values < scalars.upper)
         return pulled + (free * derivative[binary:]) @ scalars.response
-
-    def identity(self, w: Array) -> ControlMap:
-        """The map whose unknowns are the user's fields, with the scalars that go with w."""
-        return ControlMap(self.user_feasible, self.scalars.held(self.scalars_for(w)))
 
 
 class CellMap(ControlMap):
@@ -82,12 +70,12 @@ class CellMap(ControlMap):
 
     cellwise = True
 
-    def __init__(self, user_feasible: FeasibleSet, scalars: Scalars, means: CellMeans) -> None:
+    def __init__(self, user_feasible: FeasibleSet, means: CellMeans) -> None:
         field, lower, rows = user_feasible.field, user_feasible.lower, user_feasible.rows
         cells = copy.copy(field)
         cells.mass, cells.sizes = means.volumes, means(field.sizes)
         cells.unknowns = int(field.ranks.add(len(cells.mass)))
-        super().__init__(replace(user_feasible, field=cells), scalars)
+        super().__init__(replace(user_feasible, field=cells))
         self._means, self._span = means, user_feasible.upper - lower
         solid, void = (
             means.at_nodes(1.0 * ((self._span == 0) & side)) > 0

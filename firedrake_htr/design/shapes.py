@@ -17,7 +17,7 @@ from ..levelset.distance import extended, unit_slope
 from ..levelset.exclusion import best_other, contest, parted
 from ..levelset.facets import Domain, Facets
 from ..levelset.pieces import bridges
-from ..levelset.sizes import Boundary, Roofs
+from ..levelset.sizes import Boundary, FixedNodes, Roofs
 from .feasible import FeasibleSet
 
 #: The boundary keeps about this many cells away from a fixed node, so that the built part covers a
@@ -47,7 +47,7 @@ class Shapes:
     def __init__(self, feasible: FeasibleSet, cells: Cells) -> None:
         self.feasible, self.cells, self.field = feasible, cells, feasible.field
         self.span = feasible.upper - feasible.lower
-        self.fixed, self.domain = self.span == 0, Domain(cells)
+        self.fixed, self.domain = self.span == 0, Domain.of(cells)
         #: Where a rule of the process overrides the least gap.
         self.roofs: Roofs | None = None
         solid, void = self.fixed & (feasible.lower > 0.5), self.fixed & (feasible.lower <= 0.5)
@@ -115,7 +115,8 @@ class Shapes:
 
     def boundary(self, cut: Cut) -> Boundary:
         fixed = np.where(self.feasible.lower > 0.5, 1.0, -1.0) * self.fixed
-        return Boundary(Facets.of(cut), self.cells, fixed, self.domain, self.roofs)
+        nodes, field = FixedNodes.of(self.cells, fixed), self.field
+        return Boundary(Facets.of(cut), nodes, self.domain, field.h, field.count, self.roofs)
 
     def slack(self, cut: Cut) -> Array:
         return self.field.ranks.add(self.rows @ cut.fractions) - self.rhs

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 
 from pyadjoint.enlisting import Enlist
@@ -27,6 +26,7 @@ class GammaPath:
     """There is a path if the user asked for one, or left γ open for a misfit.
 
     Attributes:
+        has_chosen: whether there has been a path, and it has ended.
         runs: how many values of γ have been run to their end, with repeats.
     """
 
@@ -34,12 +34,12 @@ class GammaPath:
         #: For each γ, its best result and the state that gave it.
         self._found: dict[float, tuple[Result, Saved]] = {}
         self._search: GammaSearch | None = None
-        self._has_chosen, self.runs = False, 0
+        self.has_chosen, self.runs = False, 0
 
     def is_open(self, run: Run) -> bool:
         """Whether γ is still to be chosen."""
         given, stages = run.setup.given, run.stages
-        if self._has_chosen:
+        if self.has_chosen:
             return False
         if given.path or self._search:
             return True
@@ -60,7 +60,7 @@ class GammaPath:
 
     def choose(self, run: Run, last: Result) -> Result:
         """Put the run and the tape at the best shape, and return its result."""
-        self._has_chosen = True
+        self.has_chosen = True
         if not self._search:
             return last
         if run.stopped and last.status in FINISHED:
@@ -71,6 +71,17 @@ class GammaPath:
         run.stages = run.setup.stages(_with_gamma(run.stages.options, gamma), states)
         j.value(j.controls.flat(Enlist(result.design)))
         return replace(result, **run.costs())
+
+    def reopen(self, run: Run) -> None:
+        """Let the chosen γ go on to its part, in a checkpoint of its own."""
+        options = run.stages.options
+        run.recorder = run.recorder.numbered(self.runs, options)
+        if found := resumed(run.setup, run.recorder.checkpoint):
+            run.setup.go_back_to(found.saved.counts, found.saved.times)
+            run.stages = run.setup.stages(options, found.saved.stages)
+        else:
+            run.stages.rounded = None
+            run.store()
 
     def summed_up(self, result: Result) -> Result:
         """A result for the chosen γ, with the path that led to it."""
@@ -83,7 +94,7 @@ class GammaPath:
 
     def cut_short(self, last: Result) -> Result:
         """The best result there is, when an exception has ended the run whose result is `last`."""
-        return self.summed_up(last) if self._has_chosen else self._with_ending_of(last)
+        return self.summed_up(last) if self.has_chosen else self._with_ending_of(last)
 
     def _with_ending_of(self, last: Result) -> Result:
         """The best point's result, with the whole path's records."""
@@ -102,7 +113,8 @@ class GammaPath:
         if self._search is None:
             given = options.path if isinstance(options.path, list) else None
             least = 0.0 if options.path else options.gamma / DEEPEST
-            self._search = GammaSearch(given, options.noise, stages.blank.least_j(), least)
+            blank_j = stages.blank.least_j(stages.unrounded.setting)
+            self._search = GammaSearch(given, options.noise, blank_j, least)
         point = stages.unrounded
         blank = bool(stages.shapes.uniform(point.w))
         sound = result.status in (Status.CONVERGED, Status.TRIVIAL)
@@ -117,10 +129,8 @@ class GammaPath:
         options = _with_gamma(run.stages.options, plan.gamma)
         run.recorder, run.first_gamma = run.recorder.numbered(self.runs, options), None
         if found := resumed(setup, run.recorder.checkpoint):
-            saved, j = found.saved, setup.problem.j
-            j.counts.update({name: saved.counts[name] for name in j.counts})
-            j.times.update({name: saved.times[name] for name in j.times})
-            setup.began = time.perf_counter() - saved.times["total"]
+            saved = found.saved
+            setup.go_back_to(saved.counts, saved.times)
             run.stages, run.changes = setup.stages(options, saved.stages), saved.changes
         else:
             run.stages = setup.stages(options, replace(origin.stages, log=run.stages.log))
@@ -141,7 +151,7 @@ def _reopen(run: Run, way: str) -> None:
     point, options = stages.unrounded, stages.options
     stages.homotopy.state.second_try = False
     if way == "start" or not stages.shape or stages.shapes.uniform(point.w):
-        stages.restart(stages.merit.point(run.setup.start) or point)
+        stages.restart(stages.merit.point(run.setup.start, point.setting) or point)
     elif way == "homotopy":  # Pieces can then grow out of faint grey.
         stages.restart(point, eps=options.eps0 / options.eps_factor)
     else:

@@ -12,6 +12,7 @@ from ..algebra.parallel import Array, Indices, Ranks
 from .cells import Cells
 from .clipping import batches, gradients, measures
 from .cut import Cut
+from .kernels import Kernels
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,19 +86,38 @@ class Facets:
         return self if ranks.serial else Facets.joined(ranks.comm.allgather(self))
 
 
+@dataclass(frozen=True, eq=False)
 class Domain:
     """The walls and the periods of a mesh. Every rank has all of them."""
 
-    def __init__(self, cells: Cells) -> None:
-        self.dim, self.ranks, self.kernels = cells.field.dim, cells.ranks, cells.kernels
-        self.low = np.array([self.ranks.min(x) for x in cells.points.positions.T])
-        self.high = np.array([self.ranks.max(x, -np.inf) for x in cells.points.positions.T])
-        self.diameter = float(np.linalg.norm(self.high - self.low))
-        self.walls, self._periods = _walls(cells), _periods(cells, self.diameter)
+    dim: int
+    ranks: Ranks
+    kernels: Kernels
+    low: Array
+    high: Array
+    walls: Facets
+    periods: Array
+
+    @classmethod
+    def of(cls, cells: Cells) -> Domain:
+        ranks, positions = cells.ranks, cells.points.positions.T
+        low, high = np.transpose([(ranks.min(x), ranks.max(x, -np.inf)) for x in positions])
+        periods = _periods(cells, float(np.linalg.norm(high - low)))
+        return cls(cells.field.dim, ranks, cells.kernels, low, high, _walls(cells), periods)
+
+    @property
+    def diameter(self) -> float:
+        return float(np.linalg.norm(self.high - self.low))
+
+    def alone(self, ranks: Ranks) -> Domain:
+        """For facets that are given by their own corners, and that each of these ranks has."""
+        names = "numbers", "d_centres", "d_normals", "d_areas"
+        walls = replace(self.walls, **{n: getattr(self.walls, n)[:, : self.dim] for n in names})
+        return replace(self, ranks=ranks, walls=walls)
 
     def images(self, points: Array, reach: float) -> tuple[Array, Indices]:
         """The points with their periodic images within reach, and which point each one is."""
-        moved = points + self._periods[:, None]
+        moved = points + self.periods[:, None]
         near = ((moved > self.low - reach) & (moved < self.high + reach)).all(axis=2)
         return np.concatenate([points, moved[near]]), np.append(
             np.arange(len(points)), np.nonzero(near)[1]

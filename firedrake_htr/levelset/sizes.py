@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..algebra.parallel import Array, Mask
+from ..algebra.parallel import Array, Indices, Mask
 from .cells import Cells
 from .facets import Domain, Facets
 from .search import Nearest, Search, tree_of
@@ -40,10 +40,28 @@ class Size:
     place: list[float]
 
 
+@dataclass(frozen=True, eq=False)
+class FixedNodes:
+    """The numbers of those that are fixed solid and void, and of those with their neighbours."""
+
+    solid: Indices
+    void: Indices
+    near: Indices
+
+    @classmethod
+    def of(cls, cells: Cells, fixed: Array) -> FixedNodes:
+        """`fixed` is 1 at the nodes that are fixed solid, −1 at the void ones, and else 0."""
+        masks = fixed > 0, fixed < 0, cells.field.widened(fixed != 0, 1)
+        return cls(*(cells.numbers[cells.local(mask) > 0] for mask in masks))
+
+    def on(self, side: int) -> Indices:
+        return self.solid if side > 0 else self.void
+
+
 class Boundary:
     """A shape's boundary, and what a disc that is tangent to it can run into.
 
-    `fixed` is 1 at the nodes that are fixed solid, −1 at those that are fixed void, and else 0.
+    `h` is the size of the cells, and `fields` the number of binary fields.
     `own` has this rank's facets, without those that are *held* along a fixed region.
 
     At a fixed region the boundary has true corners, which no disc reaches. So there a size is
@@ -53,24 +71,21 @@ class Boundary:
     def __init__(
         self,
         facets: Facets,
-        cells: Cells,
-        fixed: Array,
+        fixed: FixedNodes,
         domain: Domain,
+        h: float,
+        fields: int,
         roofs: Roofs | None = None,
-        h: float | None = None,
     ) -> None:
-        """`h` is the size of the cells, if the part of the mesh that matters has one of its own."""
-        self._cells, self._fixed, self._roofs, self._all = cells, fixed, roofs, facets
+        self._h, self._fields, self._fixed, self._roofs, self._all = h, fields, fixed, roofs, facets
         self._known: dict[int, Facets] = {}
         self._across: dict[int, Search] = {}
         # A wall does not move, and its nodes need not be among those of these cells.
         self._walls = replace(domain.walls, numbers=0 * domain.walls.numbers)
-        held = self._among(facets, fixed != 0)
+        held = _among(facets, np.append(fixed.solid, fixed.void))
         self.domain, self.own = domain, facets[~held]
-        self._free = self.own.of_all(cells.ranks)
-        self._held = facets[held].of_all(cells.ranks)
-        self._h = h or cells.field.h
-        self._near_fixed = cells.field.widened(fixed != 0, 1)
+        self._free = self.own.of_all(domain.ranks)
+        self._held = facets[held].of_all(domain.ranks)
 
     def obstacles(self, side: int, radius: float) -> tuple[Search, Search]:
         """Searches on all facets, with normals that point to this side, and on the walls."""
@@ -119,7 +134,7 @@ class Boundary:
     def has_size(self, side: int, diameter: float) -> bool:
         """Whether `size` would find at least this diameter, in every field."""
         radius = (diameter + TOUCH * self._h) / 2
-        samples = (self._sampled(side, kind, radius) for kind in range(self._cells.field.count))
+        samples = (self._sampled(side, kind, radius) for kind in range(self._fields))
         misses = (self._misses(own, seeds, radius, searches) for own, seeds, searches in samples)
         pinched = self._pinched(self._beside_fixed(side), side, radius)
         return not any(self.domain.ranks.count(e > 0) for e in itertools.chain([pinched], misses))
@@ -128,7 +143,7 @@ class Boundary:
         """This rank's facets, and by how much the discs of this radius fall short of each."""
         own = self._counted(side)
         misses = np.zeros(len(own))
-        for kind in range(self._cells.field.count):
+        for kind in range(self._fields):
             part, seeds, searches = self._sampled(side, kind, radius)
             misses[own.kinds == kind] = self._misses(part, seeds, radius, searches)
         return own, misses
@@ -139,8 +154,8 @@ class Boundary:
 
     def webs(self, side: int, radius: float) -> tuple[Facets, Search]:
         """This rank's held facets whose free side is this one, and a search on what is rigid."""
-        facets = self._all[self._among(self._all, side * self._fixed < 0)]
-        facets = facets[~self._among(facets, side * self._fixed > 0)]
+        facets = self._all[_among(self._all, self._fixed.on(-side))]
+        facets = facets[~_among(facets, self._fixed.on(side))]
         rigid = Facets.joined([facets.of_all(self.domain.ranks).turned(side), self._walls])
         return facets[self.bound(side, facets)], Search(rigid, self.domain, 2 * (radius + self._h))
 
@@ -148,17 +163,17 @@ class Boundary:
         """Those of them in no corner with a fixed region, with normals that point to this side."""
         if side not in self._known:
             own = self.own[self.bound(side, self.own)].turned(side)
-            self._known[side] = own[~self._among(own, self._near_fixed)]
+            self._known[side] = own[~_among(own, self._fixed.near)]
         return self._known[side]
 
     def _of_free_material(self, side: int) -> Facets:
         """This rank's facets, but for the outline of a fixed region on this side, turned to it."""
-        return self._all[~self._among(self._all, side * self._fixed > 0)].turned(side)
+        return self._all[~_among(self._all, self._fixed.on(side))].turned(side)
 
     def _beside_fixed(self, side: int) -> Facets:
         """Those that only a pinch counts at."""
         facets = self._of_free_material(side)
-        return facets[self._among(facets, self._near_fixed) & self.bound(side, facets.turned(side))]
+        return facets[_among(facets, self._fixed.near) & self.bound(side, facets.turned(side))]
 
     def _pinched(self, own: Facets, side: int, radius: float) -> Array:
         """How deep a facet or a wall that faces each of these enters its tangent disc."""
@@ -192,11 +207,6 @@ class Boundary:
         """On the `free` facets, and on the walls with those that count as they do."""
         reach, walls = 2 * radius + 2 * self._h, Facets.joined([*rigid, self._walls])
         return Search(free, self.domain, reach), Search(walls, self.domain, reach)
-
-    def _among(self, facets: Facets, nodes: Mask) -> Mask:
-        """The facets whose cell has one of these nodes."""
-        numbers = self._cells.numbers[self._cells.local(nodes) > 0]
-        return np.isin(facets.numbers, numbers).sum(axis=1) > 0
 
     def _misses(
         self, own: Facets, seeds: Facets, radius: float, searches: tuple[Search, Search]
@@ -241,6 +251,11 @@ class Boundary:
             if not len(open_):
                 break
         return centres, ~np.isin(np.arange(len(own)), open_)
+
+
+def _among(facets: Facets, numbers: Indices) -> Mask:
+    """The facets whose cell has one of these nodes."""
+    return np.isin(facets.numbers, numbers).sum(axis=1) > 0
 
 
 def _diameter(size: Size) -> float:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..algebra.parallel import Array, Indices
+from ..algebra.parallel import Array, Indices, Mask
 from ..levelset.clipping import determinants
 from .naming import name_of
 
@@ -43,6 +43,17 @@ class Complex:
     @property
     def inside(self) -> Indices:
         return self.cells[self.materials == 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted(Complex):
+    """One whose cells are each of one material already, so that it needs no level set."""
+
+    solid: Mask
+
+    @property
+    def materials(self) -> Indices:
+        return np.where(self.solid, 1, 2)
 
 
 def divided(whole: Complex, margin: float) -> tuple[Complex, Indices]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,9 @@ from firedrake import Mesh
 from petsc4py import PETSc
 
 from ..algebra.parallel import Array, Indices, Mask, Ranks
-from .conforming import Complex, oriented
+from .conforming import Complex, oriented, sides
 from .labels import CELL_MARKERS, FACET_MARKERS, label_points
-from .naming import pooled
+from .naming import name_of, pooled
 
 
 def joined(part: Complex, ranks: Ranks, regions: Mapping[int, Mask], **distribution: Any) -> Any:
@@ -37,6 +38,34 @@ def joined(part: Complex, ranks: Ranks, regions: Mapping[int, Mask], **distribut
     if part.periodic:
         _give_cells_coordinates(plex, part.points[cells], vertex[cells])
     return Mesh(plex, comm=ranks.comm, distribution_parameters={"partition": False, **distribution})
+
+
+def spread_mesh(whole: Complex, regions: dict[int, Mask], ranks: Ranks, **distribution: Any) -> Any:
+    """Each rank takes a compact share of the cells."""
+    own = _share(whole.points[whole.cells].mean(axis=1), ranks.comm.rank, ranks.comm.size)
+    used, cells = np.unique(whole.cells[own], return_inverse=True)
+    facets = name_of(sides(whole.cells[own], whole.dim))
+    marked = {
+        marker: np.searchsorted(used, some[np.isin(name_of(some), facets)])
+        for marker, some in whole.marked.items()
+    }
+    part = replace(
+        whole,
+        **{"points": whole.points[used], "names": whole.names[used]},
+        **{"cells": cells.reshape(-1, whole.dim + 1), "marked": marked},
+    )
+    return joined(part, ranks, {k: mask[own] for k, mask in regions.items()}, **distribution)
+
+
+def _share(centres: Array, rank: int, size: int) -> Indices:
+    """By halving across the longest side, again and again."""
+    own = np.arange(len(centres))
+    while size > 1:
+        x, half = centres[own], size // 2
+        own = own[np.argsort(x[:, np.ptp(x, axis=0).argmax()], kind="stable")]
+        low, high = np.split(own, [len(own) * half // size])
+        own, rank, size = (low, rank, half) if rank < half else (high, rank - half, size - half)
+    return own
 
 
 def _plex(cones: Indices, names: Indices, x: Array, ranks: Ranks) -> PETSc.DMPlex:

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from ..algebra.parallel import Array, Indices, Mask, Ranks
 from ..levelset.clipping import determinants, measures
 from ..levelset.phase_field import wall_nodes
-from .conforming import Complex, divided, oriented, rim, row_numbers, sides
+from .conforming import Complex, Fitted, divided, oriented, rim, row_numbers, sides
 from .splitting import CellArrays
 
 #: The boundary keeps this share of an edge from the nodes, so that no two points of a file
@@ -125,7 +125,7 @@ def _body(skin: Skin) -> tuple[Array, Indices, Mask]:
     Where two parts of the domain touch in a corner or along an edge, each gets points of its own,
     drawn slightly into it. A boundary that passed twice through one point would be no manifold.
     """
-    mesh = divided(skin.mesh, MARGIN)[0]
+    mesh = skin.mesh if isinstance(skin.mesh, Fitted) else divided(skin.mesh, MARGIN)[0]
     x, cells = mesh.points, mesh.inside
     outer = np.append(skin.at_a_wall, np.ones(len(x) - len(skin.at_a_wall), bool))
     on_rim = np.zeros(len(x), bool)

@@ -7,10 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..algebra.parallel import Array
 from ..design.shapes import Shapes
 from .merit import Merit
-from .point import Point
+from .point import Point, Setting
 from .scalar_fit import ROUGH
 
 #: j is flat at a node whose force could not bend a boundary to this share of the domain's size.
@@ -35,19 +34,19 @@ class BlankDesigns:
     def forget(self) -> None:
         self.state = BlankValues()
 
-    def note(self, name: str, j: float) -> None:
-        self.state = BlankValues({**self._known(), name: j}, self._scalars().tolist())
+    def note(self, name: str, j: float, setting: Setting) -> None:
+        self.state = BlankValues({**self._known(setting), name: j}, setting.scalars.values.tolist())
 
-    def j(self, name: str) -> float:
+    def j(self, name: str, setting: Setting) -> float:
         """Whatever the constraints say of that design. It is infinite if it cannot be had."""
-        if name not in self._known():
+        if name not in self._known(setting):
             w = self.designs[name]
-            point = None if self._shapes.feasible.overlaps(w) else self._merit.forward(w)
-            self.note(name, point.j if point else math.inf)
+            point = None if self._shapes.feasible.overlaps(w) else self._merit.forward(w, setting)
+            self.note(name, point.j if point else math.inf, setting)
         return self.state.j[name]
 
-    def least_j(self) -> float:
-        return min(map(self.j, self.designs))
+    def least_j(self, setting: Setting) -> float:
+        return min(self.j(name, setting) for name in self.designs)
 
     def variation(self, point: Point) -> float:
         """∫|∇j| dx, over the free nodes."""
@@ -60,19 +59,19 @@ class BlankDesigns:
         fitted, so a design is also worth what it gains over the empty and the full one. That takes
         up to two solves, which a caller saves if the variation is already large enough.
         """
-        gain = self.least_j() - point.j
+        gain = self.least_j(point.setting) - point.j
         return max(self.variation(point), gain if math.isfinite(gain) else 0.0)
 
-    def alternatives(self, w: Array) -> dict[str, float]:
-        """j of those that are feasible, and are not the design w itself."""
+    def alternatives(self, point: Point) -> dict[str, float]:
+        """j of those that are feasible, and are not the point's design itself."""
         if self._merit.constraints:  # The empty design has no stress, and is no use for all that.
             return {}
-        feasible, ranks, found = self._shapes.feasible, self._shapes.field.ranks, {}
+        feasible, ranks, w, found = self._shapes.feasible, self._shapes.field.ranks, point.w, {}
         for name, blank in self.designs.items():
             other = ranks.count(blank != w) and name != self._shapes.uniform(w)
-            if other and feasible.around(blank).contains(0 * w) and self.j(name) < math.inf:
-                found[name] = self.j(name)
-        return found
+            if other and feasible.around(blank).contains(0 * w):
+                found[name] = self.j(name, point.setting)
+        return {name: j for name, j in found.items() if j < math.inf}
 
     def has_vanished(self, point: Point, gamma: float) -> bool:
         """Whether a design is blank where j is flat, and no constraint forces it to be."""
@@ -84,9 +83,6 @@ class BlankDesigns:
             return False
         return field.ranks.max(np.abs(shapes.feasible.undecided() - point.w)) > 1e-6
 
-    def _scalars(self) -> Array:
-        return self._merit.control_map.scalars.values
-
-    def _known(self) -> dict[str, float]:
-        current = self.state.j and np.allclose(self.state.scalars, self._scalars(), ROUGH, 0)
+    def _known(self, setting: Setting) -> dict[str, float]:
+        current = self.state.j and np.allclose(self.state.scalars, setting.scalars.values, ROUGH, 0)
         return self.state.j if current else {}

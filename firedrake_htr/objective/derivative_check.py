@@ -86,7 +86,7 @@ class DerivativeCheck:
     def _taylor_test(self, old: Point, s: Array) -> float | None:
         """The derivative's slope along s over j's own, if two short steps prove it wrong."""
         t = min(0.25, 0.01 / (self._ranks.max(np.abs(s)) or 1))
-        values = [self._merit.value(old.w + share * s) for share in (t, t / 4)]
+        values = [self._merit.value(old.w + share * s, old.setting) for share in (t, t / 4)]
         if values[0] is None or values[1] is None:
             return None
         long, short = (values[0] - old.merit) / t, (values[1] - old.merit) / (t / 4)

@@ -69,7 +69,7 @@ class LBFGS:
             y = y + new.limits.multipliers @ (new.limits.gradients - old.limits.gradients)
         # Rounding alone changes the derivative once the mesh is partitioned anew, on a restart.
         noise = 1e-24 * self._squared_norm(new.dj)
-        if self._options.finish == "shape" and self.pairs:
+        if self._options.finish != "nodes" and self.pairs:
             self._scale_down(old, s, y, noise)
         change = self._squared_norm(y)
         if change > noise and dot(s, y) > 1e-8 * np.sqrt(dot(s, mass * s) * change):

@@ -9,51 +9,69 @@ import numpy as np
 from ..algebra.parallel import Array
 from ..design.control_map import ControlMap
 from ..design.feasible import FeasibleSet
-from ..tape.nonlinear import Nonlinear
 from ..tape.objective import Objective
+from ..tape.peak_block import calibrate, peaks_of
 from .lagrangian import AugmentedLagrangian
-from .point import Point
+from .nonlinear import Nonlinear
+from .point import Point, Setting
+
+#: That of a peak's norm while the layout forms. A higher one makes the steps short.
+EXPONENT = 12.0
 
 
 class Merit:
-    """j, with the augmented Lagrangian's terms, as a function of the method's unknowns.
+    """j, with the augmented Lagrangian's terms, as a function of the unknowns and a `Setting`.
 
-    Each method that solves returns None if a solve fails.
+    Each method that solves returns None if a solve fails. `least_variation` is γ times a
+    cross-section of the domain, and is a scale for a j that is flat.
     """
 
-    def __init__(self, j: Objective, constraints: Nonlinear, control_map: ControlMap) -> None:
+    def __init__(
+        self,
+        j: Objective,
+        constraints: Nonlinear,
+        control_map: ControlMap,
+        least_variation: float = 0.0,
+    ) -> None:
         self.j, self.constraints, self.control_map = j, constraints, control_map
         self._feasible, self._ranks = control_map.feasible, control_map.feasible.field.ranks
         self.lagrangian = AugmentedLagrangian(constraints, self._ranks, self._variations)
-        #: γ times a cross-section of the domain. It is a scale for a j that is flat.
-        self.least_variation = 0.0
-        #: With scalar controls, the latest point in terms of the controls' array.
+        self.least_variation = least_variation
+        #: With scalar controls, the latest result of `at_controls` that a point was made of.
         self._latest: Point | None = None
 
-    def value(self, w: Array) -> float | None:
+    def value(self, w: Array, setting: Setting) -> float | None:
         """The merit, at a forward solve."""
-        point = self.forward(w)
+        point = self.forward(w, setting)
         return None if point is None else point.merit
 
-    def forward(self, w: Array, near: Point | None = None) -> Point | None:
+    def forward(self, w: Array, setting: Setting, near: Point | None = None) -> Point | None:
         """The values at w. The derivatives are those of a point nearby, or zero."""
-        controls = self.control_map.controls(w)
+        controls = self.control_map.controls(w, setting.scalars)
         if (j := self.j.value(controls)) is None:
             return None
-        dj = near.dj if near else 0 * w
+        point = Point(w, j, near.dj if near else 0 * w, setting)
         if not self.constraints:
-            return Point(w, j, dj)
+            return point
         if (excess := self.constraints.excess(controls)) is None:
             return None
         rows = near.limits.gradients if near and near.limits else np.zeros((len(excess), len(w)))
-        return self.lagrangian.point(w, j, dj, excess, rows)
+        return self.lagrangian.with_limits(point, excess, rows)
 
-    def point(self, w: Array) -> Point | None:
+    def point(self, w: Array, setting: Setting) -> Point | None:
         """The values and the derivatives at w, at a forward and an adjoint solve."""
-        found = self.at_controls(self.control_map.controls(w))
+        found = self.at_controls(self.control_map.controls(w, setting.scalars), setting)
         return found and self.pulled(w, found)
 
-    def at_controls(self, controls: Array) -> Point | None:
+    def calibrated(self, w: Array, setting: Setting) -> Point | None:
+        """The point, once the norm that stands for each peak has been scaled to its value there."""
+        if peaks_of(self.j.blocks) and self.forward(w, setting):
+            calibrate(self.j.blocks, EXPONENT)
+            self.j.forget()
+            self._latest = None
+        return self.point(w, setting)
+
+    def at_controls(self, controls: Array, setting: Setting) -> Point | None:
         """The same for the controls' array, and with derivatives in that array."""
         j = self.j.value(controls)
         excess = self.constraints.excess(controls) if j is not None and self.constraints else None
@@ -61,35 +79,42 @@ class Merit:
             return None
         if (dj := self.j.derivative(controls)) is None:
             return None
+        point = Point(controls, j, dj, setting)
         if excess is None:
-            return Point(controls, j, dj)
+            return point
         rows = self.constraints.gradients(controls)
-        return None if rows is None else self.lagrangian.point(controls, j, dj, excess, rows)
+        return None if rows is None else self.lagrangian.with_limits(point, excess, rows)
 
-    def at_controls_of(self, w: Array) -> Point | None:
+    def at_controls_of(self, w: Array, setting: Setting) -> Point | None:
         """`at_controls` for the unknowns w. That takes no solve if w is the latest point."""
-        latest, controls = self._latest, self.control_map.controls(w)
+        latest, controls = self._latest, self.control_map.controls(w, setting.scalars)
         if not latest or self._ranks.any(not np.array_equal(latest.w, controls)):
-            return self.at_controls(controls)
-        return self.lagrangian.reweighed(latest)
+            return self.at_controls(controls, setting)
+        return self.lagrangian.reweighed(replace(latest, setting=setting), setting.weights)
 
     def pulled(self, w: Array, found: Point) -> Point:
         """The point at w, from the one that `at_controls` gave there."""
-        self._latest = found if self.control_map.scalars else None
-        dj = self.control_map.pull(w, found.dj)
-        if not found.limits:
-            return Point(w, found.j, dj)
-        rows = np.array([self.control_map.pull(w, row) for row in found.limits.gradients])
-        return self.lagrangian.point(w, found.j, dj, found.limits.excess, rows)
+        scalars, limits = found.scalars, found.limits
+        self._latest = found if scalars else None
+        point = Point(w, found.j, self.control_map.pull(w, scalars, found.dj), found.setting)
+        if not limits:
+            return point
+        if scalars:
+            tail = slice(-len(scalars), None)
+            spans = scalars.sizes(found.w[tail]) * (scalars.lower < scalars.upper)
+            slopes = np.vstack([found.dj[tail], limits.gradients[:, tail]])
+            point = replace(point, scalar_variations=np.abs(slopes) @ spans)
+        rows = np.array([self.control_map.pull(w, scalars, row) for row in limits.gradients])
+        return self.lagrangian.with_limits(point, limits.excess, rows)
 
-    def in_user_space(self, w: Array) -> Merit:
-        """The same merit as a function of the user's fields, with the scalars that go with w.
+    def held(self, point: Point) -> Setting:
+        """The point's setting, with the scalars kept as they are wherever the design goes next."""
+        values = point.scalars.for_design(point.w, self._ranks)
+        return replace(point.setting, scalars=point.scalars.held(values))
 
-        Its designs are handed back as they are, so they are held to the user's own limits.
-        """
-        merit = Merit(self.j, self.constraints, self.control_map.identity(w))
-        merit.lagrangian.weights = replace(self.lagrangian.weights, offsets=None)
-        return merit
+    def in_user_space(self) -> Merit:
+        """The same merit as a function of the user's fields. It takes a setting that is `held`."""
+        return Merit(self.j, self.constraints, ControlMap(self.control_map.user_feasible))
 
     def linearised(self, point: Point, excess: Array) -> FeasibleSet:
         """The feasible set with further rows: the tangents at a point, if it had these excesses."""
@@ -104,15 +129,12 @@ class Merit:
             equality=np.append(feasible.equality, self.constraints.equality),
         )
 
-    def _variations(self, dj: Array, gradients: Array) -> tuple[float, Array]:
+    def _variations(self, point: Point) -> tuple[float, Array]:
         """∫|∇j| dx, and the same for each constraint."""
+        assert point.limits
         free = self._feasible.lower < self._feasible.upper
-        of_j = self._ranks.sum(np.abs(dj[free])) + self.least_variation
-        variations = self._ranks.add(np.abs(gradients[:, free]).sum(axis=1))
-        if (latest := self._latest) and latest.limits:  # Scalars vary by about their size.
-            scalars = self.control_map.scalars
-            tail = slice(-len(scalars), None)
-            spans = scalars.sizes(latest.w[tail]) * (scalars.lower < scalars.upper)
-            of_j += float(np.abs(latest.dj[tail]) @ spans)
-            variations = variations + np.abs(latest.limits.gradients[:, tail]) @ spans
-        return of_j, variations
+        slopes = np.vstack([point.dj, point.limits.gradients])
+        found = self._ranks.add(np.abs(slopes[:, free]).sum(axis=1))
+        if point.scalar_variations is not None:
+            found = found + point.scalar_variations
+        return float(found[0]) + self.least_variation, found[1:]

@@ -4,7 +4,38 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..algebra.parallel import Array, Assembled, Nodal
+import numpy as np
+
+from ..algebra.parallel import Array, Assembled, Mask, Nodal
+from ..design.scalars import Scalars
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """For each constraint, λ and ρ. They act on its excess divided by its unit."""
+
+    multipliers: Array
+    penalties: Array
+    units: Array
+    #: What each constraint's tolerance is a share of: as a rule, its limit.
+    sizes: Array
+    #: Whether slack is penalised too, as it is for a binding constraint in the last steps.
+    two_sided: Mask
+    #: The factor by which those last steps have raised the penalties.
+    tightness: float
+
+    @classmethod
+    def initial(cls, count: int) -> Weights:
+        zero, one = np.zeros(count), np.ones(count)
+        return cls(zero, one, one, zero, zero > 0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All that the merit depends on beside the design. A step takes it from the point before."""
+
+    scalars: Scalars
+    weights: Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +60,18 @@ class Point:
     w: Nodal
     j: float
     dj: Assembled
+    setting: Setting
     limits: LimitValues | None = None
+    #: How much j, and then each excess, changes as the scalar controls do by their own size.
+    scalar_variations: Array | None = None
+
+    @property
+    def scalars(self) -> Scalars:
+        return self.setting.scalars
+
+    @property
+    def weights(self) -> Weights:
+        return self.setting.weights
 
     @property
     def merit(self) -> float:

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..algebra.parallel import Array, Mask
+from ..design.scalars import Scalars
 from .merit import Merit
 from .point import Point
 
@@ -27,7 +28,7 @@ PROBE = 1e-3
 
 
 class ScalarFit:
-    """It changes the control map's scalars. Its private points are of the controls' array."""
+    """Its private points are of the controls' array, and their settings have the curvature."""
 
     def __init__(self, merit: Merit) -> None:
         self._merit, self._map = merit, merit.control_map
@@ -38,35 +39,36 @@ class ScalarFit:
         It takes no solve if they follow already, and would lower j by under `gain` or move by
         under `rtol` of their size.
         """
-        found, following = self._merit.at_controls_of(point.w), self._map.scalars.response
+        found, following = (
+            self._merit.at_controls_of(point.w, point.setting),
+            point.scalars.response,
+        )
         if not found or (following is not None and self._converged(found, gain, rtol)):
             return point
         found, coupling = self._fitted(found, gain, rtol)
-        scalars, (values, slope) = self._map.scalars, self._scalar_part(found)
-        free, response = self._free(values, slope), np.zeros_like(coupling)
+        scalars, values = found.scalars, self._scalar_part(found)[0]
+        free, response = self._free(found), np.zeros_like(coupling)
         if scalars.curvature is not None:
             block = scalars.curvature[np.ix_(free, free)]
             response[free] = -np.linalg.solve(block, coupling[free])
-        self._map.scalars = replace(scalars, values=values, anchor=point.w, response=response)
-        return self._merit.pulled(point.w, found)
+        scalars = replace(scalars, values=values, anchor=point.w, response=response)
+        return self._merit.pulled(point.w, _with(found, scalars))
 
     def hold(self, point: Point, rtol: float, stand_in: Array | None = None) -> Point:
         """The point with the best scalars for its design, or for a stand-in, kept from then on."""
-        merit, before = self._merit, self._map.scalars
-        w = point.w if stand_in is None else stand_in
-        if not (found := merit.at_controls_of(w)):
+        merit, w = self._merit, point.w if stand_in is None else stand_in
+        if not (found := merit.at_controls_of(w, point.setting)):
             return point
         if not self._converged(found, 0.0, rtol):
             found = self._fitted(found, 0.0, rtol)[0]
-        self._map.scalars = self._map.scalars.held(self._scalar_part(found)[0])
-        if new := merit.pulled(w, found) if stand_in is None else merit.point(point.w):
-            return new
-        self._map.scalars = before
-        return point
+        found = _with(found, found.scalars.held(self._scalar_part(found)[0]))
+        if stand_in is None:
+            return merit.pulled(w, found)
+        return merit.point(point.w, found.setting) or point
 
     def _fitted(self, point: Point, gain: float, rtol: float) -> tuple[Point, Array]:
         """A better point, and ∂²j/∂(scalar)∂(unknowns)."""
-        count, damping = len(self._map.scalars), 1.0
+        count, damping = len(point.scalars), 1.0
         coupling = np.zeros((count, len(self._map.feasible.lower)))
         for _ in range(ROUNDS):
             base = point
@@ -74,10 +76,10 @@ class ScalarFit:
             if count > 1 and not self._converged(point, gain, rtol):
                 joint = self._moved(point, damping * self._step(point))
                 point = joint if joint and joint.merit < point.merit else point
-            damping = damping / 3 if point is base else 1.0
+            damping = damping / 3 if point.w is base.w else 1.0
             if damping < 0.1 or self._converged(point, gain, rtol):
                 break
-        runaway = np.abs(self._scalar_part(point)[0]) > 1e14 * self._map.scalars.least_sizes
+        runaway = np.abs(self._scalar_part(point)[0]) > 1e14 * point.scalars.least_sizes
         if runaway.any():
             raise ValueError(
                 f"j keeps falling as scalar control number {runaway.argmax() + 1} grows. Give it "
@@ -87,7 +89,7 @@ class ScalarFit:
 
     def _probed(self, base: Point, step: Array, coupling: Array) -> Point:
         """Move each scalar alone, renew the curvature and `coupling`, and return the best point."""
-        scalars, (values, slope), best = self._map.scalars, self._scalar_part(base), base
+        scalars, (values, slope), best = base.scalars, self._scalar_part(base), base
         count, sizes = len(scalars), scalars.sizes(values)
         probes = np.where(np.abs(step) > PROBE * sizes, step, PROBE * sizes)
         probes = np.where(values + probes > scalars.upper, -probes, probes)
@@ -97,30 +99,29 @@ class ScalarFit:
                 rates = (probe.dmerit - base.dmerit) / (self._scalar_part(probe)[0][k] - values[k])
                 curvature[k], coupling[k] = rates[-count:], self._map.pull_fields(rates[:-count])
                 best = probe if probe.merit < best.merit else best
-        self._map.scalars = replace(scalars, curvature=_convex(curvature, slope, sizes))
-        return best
+        return _with(best, replace(scalars, curvature=_convex(curvature, slope, sizes)))
 
     def _moved(self, point: Point, step: Array) -> Point | None:
-        scalars, values = self._map.scalars, self._scalar_part(point)[0]
+        scalars, values = point.scalars, self._scalar_part(point)[0]
         moved = np.clip(values + step, scalars.lower, scalars.upper)
         if np.array_equal(moved, values):
             return None
-        return self._merit.at_controls(np.append(point.w[: -len(scalars)], moved))
+        return self._merit.at_controls(np.append(point.w[: -len(scalars)], moved), point.setting)
 
     def _scalar_part(self, point: Point) -> tuple[Array, Array]:
         """The scalars' values, and the merit's slopes in them."""
-        count = len(self._map.scalars)
+        count = len(point.scalars)
         return point.w[-count:], point.dmerit[-count:]
 
-    def _free(self, values: Array, slope: Array) -> Mask:
-        scalars = self._map.scalars
+    def _free(self, point: Point) -> Mask:
+        scalars, (values, slope) = point.scalars, self._scalar_part(point)
         blocked = np.where(slope > 0, values <= scalars.lower, values >= scalars.upper)
         return ~blocked & (scalars.lower < scalars.upper)
 
     def _step(self, point: Point) -> Array:
         """Newton's, shortened to what is believed. With no curvature yet, a fifth downhill."""
-        scalars, (values, slope) = self._map.scalars, self._scalar_part(point)
-        free, sizes, step = self._free(values, slope), scalars.sizes(values), np.zeros_like(values)
+        scalars, (values, slope) = point.scalars, self._scalar_part(point)
+        free, sizes, step = self._free(point), scalars.sizes(values), np.zeros_like(values)
         if scalars.curvature is None:
             step[free] = -0.2 * (np.sign(slope) * sizes)[free]
         else:
@@ -130,10 +131,14 @@ class ScalarFit:
 
     def _converged(self, point: Point, gain: float, rtol: float) -> bool:
         (values, slope), step = self._scalar_part(point), self._step(point)
-        if self._map.scalars.curvature is None:
+        if point.scalars.curvature is None:
             return not step.any()
-        short = (np.abs(step) <= rtol * self._map.scalars.sizes(values)).all()
+        short = (np.abs(step) <= rtol * point.scalars.sizes(values)).all()
         return bool(short or -0.5 * slope @ step <= gain)
+
+
+def _with(point: Point, scalars: Scalars) -> Point:
+    return replace(point, setting=replace(point.setting, scalars=scalars))
 
 
 def _convex(curvature: Array, slope: Array, sizes: Array) -> Array:

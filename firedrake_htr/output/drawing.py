@@ -41,8 +41,16 @@ def gathered(w: Function) -> Cells:
     return points, values
 
 
-def gathered_shape(level_set: Function) -> Cells:
+def gathered_shape(shape: Any) -> Cells:
     """The simplices on which the shape is defined, with values whose middle level bounds it."""
+    if whole := shape.fitted:
+        # The middle level passes a hair beyond the part's points.
+        values = np.zeros(len(whole.points))
+        values[whole.inside] = 0.5 + 1e-9
+        values = np.where(whole.solid[:, None], 1.0, values[whole.cells])
+        values[~whole.solid & (values > 0).all(axis=1)] = 0
+        return whole.points[whole.cells], values
+    level_set = shape.level_set
     with stop_annotating():
         points, phi = (Ranks(level_set.comm).gather(part.T).T for part in cell_values(level_set))
     split = symmetric_split(level_set.function_space().mesh().topological_dimension, phi.shape[1])

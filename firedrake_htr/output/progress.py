@@ -42,6 +42,8 @@ class Progress:
         note = it.outcome
         if not it.convex:
             note += ", non-convex, " + ("no bound" if it.gap is None else f"gap {it.gap:.1%}")
+        if it.constraint_values:
+            note = f"{note:<10}  limits: " + " ".join(f"{x:.4g}" for x in it.constraint_values)
         self.say(
             f"{it.number:6d} {where:>10} {it.radius:10.3e} {it.j:13.6e} {it.energy:10.3e} "
             f"{it.predicted:10.2e} {actual:>10}  {note}"

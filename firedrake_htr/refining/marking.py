@@ -25,7 +25,7 @@ def has_outgrown_the_mesh(stages: Stages) -> bool:
     if stages.shape:
         return stages.shape.state.at_rest
     homotopy = stages.homotopy.state
-    if stages.log.open_level() or not (homotopy.finished or stages.field.is_narrow(homotopy.eps)):
+    if homotopy.steps or not (homotopy.finished or stages.field.is_narrow(homotopy.eps)):
         return False
     if stages.options.finish == "nodes":
         return not homotopy.finished

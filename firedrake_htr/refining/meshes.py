@@ -29,7 +29,6 @@ from ..run.run import Run
 from ..run.setup import Setup
 from ..run.start import Unsolvable, open_run
 from .building import Builder, BuildFailed, Built
-from .built_limits import BuiltLimits
 from .marking import has_outgrown_the_mesh, near_the_boundary
 from .transfer import transferred
 from .verification import Verification
@@ -50,7 +49,6 @@ class _MeshRun:
     run: Run
     resources: ExitStack
     verification: Verification
-    limits: BuiltLimits
 
 
 class Meshes:
@@ -84,18 +82,6 @@ class Meshes:
         """Whether it is time for the next mesh."""
         return not self._is_last() and has_outgrown_the_mesh(self.run.stages)
 
-    def limits_are_due(self) -> bool:
-        """Whether it is time to measure the limits on the built part."""
-        return self._is_last() and self._now.limits.are_due(self.run.stages)
-
-    def correct_limits(self) -> None:
-        self._now.limits.correct()
-
-    def have_work_left(self) -> bool:
-        """Whether a finished shape is still to be refined, or to be held to its limits as built."""
-        limited = bool(self.run.setup.problem.nonlinear)
-        return self.run.stages.shape is not None and (limited or not self._is_last())
-
     def refine(self) -> None:
         """Carry the run to the next mesh. If that cannot be had, the present one is the last."""
         try:
@@ -128,7 +114,7 @@ class Meshes:
             status = Status.REFINEMENT_FAILED if result.success else result.status
             message = f"it ended after {now.depth} refinement(s), since {self._failure}"
             result = replace(result, status=status, message=f"{message}. There, {result.message}")
-        return now.limits.judged(now.verification.of(result))
+        return result if now.run.stages.built else now.verification.of(result)
 
     def _is_last(self) -> bool:
         return bool(self._failure) or self._now.depth == self._refinements
@@ -182,7 +168,7 @@ class Meshes:
 
     def _mesh_run(self, mesh: Any, depth: int, built: Built, run: Run, held: ExitStack) -> _MeshRun:
         check = Verification(run, self._builder, mesh, self._traits, self._invariants)
-        return _MeshRun(mesh, depth, built, run, held.pop_all(), check, BuiltLimits(run, check))
+        return _MeshRun(mesh, depth, built, run, held.pop_all(), check)
 
     def _built(self, mesh: Any, depth: int) -> Built:
         if not depth:

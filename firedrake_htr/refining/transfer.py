@@ -19,7 +19,6 @@ def transferred(old: Run, setup: Setup, carry: Callable[[Array], Array]) -> Stag
     coarse, fine, states = old.stages.field, setup.shapes.field, old.stages.states()
     states = replace(
         states,
-        scalars=states.scalars.held(old.setup.merit.control_map.scalars_for(states.point.w)),
         homotopy=replace(states.homotopy, step=None, refused=False),
         blank=BlankValues(),
     )
@@ -36,7 +35,7 @@ def transferred(old: Run, setup: Setup, carry: Callable[[Array], Array]) -> Stag
         if cut := shapes.feasible_near(near, shape.state.multipliers > 0):
             shape.state.phi = setup.team.agree(cut.phi)
             w = shapes.design(shape.cut)
-    if not (point := merit.point(w)):
+    if not (point := merit.calibrated(w, old.stages.merit.held(old.stages.point))):
         raise Unsolvable(f"at the design on the next mesh, {merit.j.failure}")
     if not shape:
         stages.homotopy.move_to(merit.lagrangian.rescale(point))

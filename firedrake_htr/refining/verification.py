@@ -131,7 +131,7 @@ class Verification:
             raise Unverified(f"{error}. {self._differences()}") from error
         try:
             with closing(Team(cut.mesh.comm, run.setup.team.members.comm)) as team:
-                problem = checked_problem(built.problem, team, 1.0, run.setup.problem.exclusive)
+                problem = checked_problem(built.problem, team, 1.0, run.setup.given)
                 repeat_changes(
                     problem.j, run.setup.constants, run.setup.problem.j.parameters.scalars()
                 )
@@ -190,7 +190,7 @@ def _allowances(result: Result, run: Run) -> Array:
     """How far j and each constraint may move on another mesh. Linear ones solve nothing."""
     linear, sizes = (
         np.full(len(run.setup.shapes.feasible.rhs), np.inf),
-        run.setup.merit.lagrangian.weights.sizes,
+        run.stages.point.weights.sizes,
     )
     for_j = COARSE * (abs(result.shape.j) + boundary_cost(result))
     return np.array([for_j, *run.setup.problem.in_order(linear, LIMIT_SPREAD * sizes)])

@@ -37,9 +37,14 @@ def advice(stages: Stages, findings: Findings) -> Iterator[str]:
     yield from _on_the_shape(stages, findings)
     if stages.homotopy.state.second_try:
         yield "Its first design vanished, so it began again from a grey one"
+    if stages.part and (why := stages.part.state.obstacle):
+        yield (
+            "Its numbers are those of your mesh, with a grey rim: the problem cannot be posed on "
+            f"the part's own mesh, since {why}"
+        )
     if findings.changes:
         yield f"It is for j as the callback left it, after {findings.changes} change(s)"
-    if stages.options.finish == "shape" and not stages.shape:
+    if stages.options.finish != "nodes" and not stages.shape:
         yield "No shape near it was feasible and could be solved, so it is left as nodes"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from firedrake import Function
 
 from ..algebra.parallel import Array, Ranks
-from ..tape.controls import Controls
+from ..design.controls import Controls
 
 
 def pairs_of_minimize(bounds: Any, count: int) -> list[tuple[Any, Any]]:

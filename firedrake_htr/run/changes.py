@@ -32,8 +32,7 @@ def renew(stages: Stages, changes: Changes, by_callback: bool) -> Changes | None
     If no callback has changed j, the fast replay has failed its check, and the script's j stands.
     """
     merit, old, ranks = stages.merit, stages.unrounded, stages.field.ranks
-    merit.control_map.hold_scalars(old.w)
-    if not (new := merit.point(old.w)):
+    if not (new := merit.point(old.w, merit.held(old))):
         return None
     new, ended, shape = merit.lagrangian.rescale(new), stages.at_rest, stages.shape
     stages.work.lbfgs.forget()
@@ -52,7 +51,9 @@ def renew(stages: Stages, changes: Changes, by_callback: bool) -> Changes | None
     elif goes_back:
         stages.reopen(new, shape.state.radius if shape else FIRST)
     elif shape and stages.rounded:
-        stages.rounded = rounding.rounded(shape) or new
+        stages.rounded = rounding.rounded(shape, stages.part) or new
+    elif stages.part:
+        stages.part.close()
     return Changes(changes.count + by_callback, changes.returns + goes_back)
 
 

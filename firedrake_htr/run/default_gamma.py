@@ -40,8 +40,10 @@ def first_variation(merit: Merit, start: Point) -> float:
         w = feasible.undecided(share)
         if ranks.max(np.abs(w - start.w)) <= 1e-9:
             return at_start
-        dj = merit.j.derivative(control_map.controls(w))
-        return 0.0 if dj is None else ranks.sum(np.abs(control_map.pull(w, dj)[movable]))
+        dj = merit.j.derivative(control_map.controls(w, start.scalars))
+        if dj is None:
+            return 0.0
+        return ranks.sum(np.abs(control_map.pull(w, start.scalars, dj)[movable]))
 
     variation = at(0.5)
     if variation <= 1e-8 * max(at_start, 1e-6 * abs(start.j)):  # j is flat there, or it failed.

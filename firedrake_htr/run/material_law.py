@@ -37,7 +37,7 @@ def saturations(stages: Stages) -> list[Saturation] | None:
     if not (blank := best_blank(stages)) or len(stages.shapes.rhs):
         return None
     (name, blank_j), point, field, merit = blank, stages.unrounded, stages.field, stages.merit
-    base = stages.blank.designs[name]
+    base, setting = stages.blank.designs[name], point.setting
     if stages.shapes.uniform(point.w):
         k = _of_a_faint_field(stages, base, blank_j)
         return [Saturation(-1, k, name == "full")] if k > SATURATED else None
@@ -48,14 +48,14 @@ def saturations(stages: Stages) -> list[Saturation] | None:
         objects = (point.w - base) * (np.arange(len(base)) % field.count == number)
         if field.ranks.max(np.abs(objects)) < 0.5:
             continue
-        without = merit.value(point.w - objects) if field.count > 1 else blank_j
+        without = merit.value(point.w - objects, setting) if field.count > 1 else blank_j
         if without is None or point.j >= EXPLAINED * without:
             continue
-        k = _fitted(0.5, merit.value(point.w - objects / 2), without, point.j)
+        k = _fitted(0.5, merit.value(point.w - objects / 2, setting), without, point.j)
         if k <= SATURATED:
             continue
         # Any j gives some k at one fill. Only a misfit under such a law gives it at another too.
-        again = _fitted(0.25, merit.value(point.w - 0.75 * objects), without, point.j)
+        again = _fitted(0.25, merit.value(point.w - 0.75 * objects, setting), without, point.j)
         if 1 / AGREE < again / k < AGREE:
             found.append(Saturation(number, k, name == "full"))
     return found
@@ -70,14 +70,14 @@ def _fitted(fill: float, j: float | None, without: float, whole: float) -> float
 
 def _of_a_faint_field(stages: Stages, base: Array, blank_j: float) -> float:
     """k, if a level explained the data with a field too faint to leave a shape, and else 0."""
-    shapes, merit = stages.shapes, stages.merit
+    shapes, merit, setting = stages.shapes, stages.merit, stages.unrounded.setting
     ends = {record.level: merit.j.sense * record.j for record in stages.log.history}
     for number, level in reversed(list(enumerate(stages.log.levels))):
         if level.stage != "homotopy" or not 0 <= ends[number] < EXPLAINED * blank_j:
             continue
         faint = level.last_design.dat.data_ro.ravel() - base
         height = shapes.field.ranks.max(np.abs(faint) / np.where(shapes.fixed, 1, shapes.span))
-        if 0 < height < 0.5 and (solid := merit.value(base + faint / height)) is not None:
+        if 0 < height < 0.5 and (solid := merit.value(base + faint / height, setting)) is not None:
             gain = (1 + math.sqrt(abs(solid) / blank_j)) / (1 - math.sqrt(ends[number] / blank_j))
             return (1 - height) / (height * max(gain - 1, 0.01))
     return 0.0

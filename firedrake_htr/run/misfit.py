@@ -24,9 +24,9 @@ def is_fitted(stages: Stages) -> bool:
         return False
     # Under a budget the empty design is the only feasible one, and any structure dwarfs its j.
     blank, point = stages.blank, stages.unrounded
-    name = min(blank.designs, key=blank.j)
+    name = min(blank.designs, key=lambda name: blank.j(name, point.setting))
     slope = stages.field.ranks.dot(point.dj, point.w - blank.designs[name])
-    return abs(slope) < FLAT * (blank.j(name) - point.j)
+    return abs(slope) < FLAT * (blank.j(name, point.setting) - point.j)
 
 
 def best_blank(stages: Stages) -> tuple[str, float] | None:
@@ -34,7 +34,7 @@ def best_blank(stages: Stages) -> tuple[str, float] | None:
     if not stages.shape:
         return None
     point = stages.unrounded
-    values = stages.blank.alternatives(point.w)
+    values = stages.blank.alternatives(point)
     if name := stages.shapes.uniform(point.w):
         values[name] = point.j
     best = min(values.items(), key=lambda item: item[1], default=None)

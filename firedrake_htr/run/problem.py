@@ -11,11 +11,12 @@ from mpi4py import MPI
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
 
 from ..algebra.parallel import Array, Ranks, Team
+from ..design.controls import Controls
+from ..design.kept import Kept
 from ..limits import Limit
+from ..objective.constraints import Entry, constraint_list, entries_of, linear_rows
+from ..objective.nonlinear import Nonlinear
 from ..options import Options
-from ..tape.constraints import Entry, constraint_list, entries_of, linear_rows
-from ..tape.controls import Controls
-from ..tape.nonlinear import Nonlinear
 from ..tape.objective import Objective, ensemble_of, unwrapped
 from .bounds import bound_arrays
 
@@ -35,6 +36,7 @@ class Problem:
     nonlinear: Nonlinear
     given_bounds: Any
     exclusive: bool
+    kept: Kept
 
     @property
     def controls(self) -> Controls:
@@ -62,7 +64,7 @@ class Problem:
         then = [self.lower, self.upper, *linear_rows(self.entries, size)]
         try:
             now = [
-                *bound_arrays(self.controls, self.given_bounds, self.exclusive),
+                *self.kept.bounds(*bound_arrays(self.controls, self.given_bounds, self.exclusive)),
                 *linear_rows(entries_of(self.j, linear), size),
             ]
             changed = not all(np.allclose(*pair, 1e-9, 0) for pair in zip(then, now, strict=True))
@@ -98,14 +100,15 @@ def _functionals(problem: Any) -> list[Any]:
     return [unwrapped(problem.reduced_functional), *(limit.rf for limit in limits)]
 
 
-def checked_problem(problem: Any, team: Team, scale: float, exclusive: bool) -> Problem:
+def checked_problem(problem: Any, team: Team, scale: float, given: Options) -> Problem:
     rf, *limits = _functionals(problem)
     sense = -1.0 if isinstance(problem, MaximizationProblem) else 1.0
-    j = Objective(rf, team, scale, sense, limits=limits)
+    j = Objective(rf, Controls(rf), team, scale, sense, limits=limits)
     controls = j.controls
-    exclusive = exclusive and controls.count > 1
+    exclusive = given.exclusive and controls.count > 1
     start = _checked_start(team.mesh, controls.start(), controls.binary)
-    bounds = bound_arrays(controls, problem.bounds, exclusive)
+    kept = Kept.of(controls, given.solid or [], given.void or [], exclusive)
+    bounds = kept.bounds(*bound_arrays(controls, problem.bounds, exclusive))
     entries = entries_of(j, problem.constraints)
     nonlinear = Nonlinear(j, [entry for entry in entries if not entry.affine])
     for k in range(len(controls)):
@@ -115,7 +118,7 @@ def checked_problem(problem: Any, team: Team, scale: float, exclusive: bool) -> 
                 ". Call continue_annotation() before the PDE is solved, and make Control(w) of "
                 "the Function in the PDE, with no assignment to w between the PDE and Control(w)."
             )
-    return Problem(j, start, *bounds, entries, nonlinear, problem.bounds, exclusive)
+    return Problem(j, start, *bounds, entries, nonlinear, problem.bounds, exclusive, kept)
 
 
 def _checked_start(ranks: Ranks, values: Array, binary: int) -> Array:

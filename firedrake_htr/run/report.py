@@ -17,6 +17,7 @@ from ..objective.point import Point
 from ..objective.stationarity import shape_stationarity, stationarity
 from ..shape import Shape
 from ..stages.stiffness import memory
+from .part_report import as_built
 from .problem import Problem
 from .stages import Stages
 
@@ -29,13 +30,17 @@ def measures(stages: Stages, answer: Point, problem: Problem) -> dict[str, Any]:
     control_map, point, options = stages.merit.control_map, stages.unrounded, stages.options
     residual, resolved, nonlinear = _residuals(stages)
     linear = np.where(stages.shapes.feasible.active(point.w), _linear_multipliers(stages), 0.0)
-    scalars = control_map.scalars_for(point.w)
+    scalars = answer.scalars.values
     design = problem.controls.made(np.append(answer.w, scalars), "design")
 
     def constraint_values(w: Array, at: Point) -> list[float]:
         return problem.values(w, at.limits.excess if at.limits else np.zeros(0))
 
     shapes = _shapes(stages, residual, constraint_values(control_map.fields(point.w), point))
+    verified = None
+    if part := stages.built:
+        scale, verified = problem.j.sense * problem.j.factor, part.state.verified
+        shapes = as_built(shapes, part, scale)
     fields = [function for k, function in enumerate(design) if k not in problem.controls.scalars]
     perimeters, volumes = np.transpose(
         [
@@ -48,6 +53,8 @@ def measures(stages: Stages, answer: Point, problem: Problem) -> dict[str, Any]:
     )
     cost = options.gamma * C0 * float(perimeters @ options.prices(len(shapes)))
     return {
+        "verified_j": None if verified is None else scale * float(verified[0]),
+        "verified_constraint_values": None if verified is None else verified[1:].tolist(),
         "design": design if len(design) > 1 else design[0],
         "shape": shapes[0],
         "shapes": shapes,
@@ -81,12 +88,12 @@ def _shapes(stages: Stages, residual: float, constraint_values: list[float]) -> 
     """One for each binary field."""
     field, cells, cut, point = stages.field, stages.shapes.cells, stages.cut(), stages.unrounded
     error, surface = stages.shapes.half_a_cell(cut, point.dj), cut.integrals()
-    boundary = stages.shapes.boundary(cut)
+    boundary, phi = stages.shapes.boundary(cut), stages.part.level_set() if stages.part else cut.phi
     marker, found = max(marker_numbers(field.space), default=0) + 1, []
     for k in range(field.count):
         own = np.arange(len(surface)) % field.count == k
         level_set = Function(field.space, name="level_set")
-        level_set.dat.data_wo[:] = cut.phi[own]
+        level_set.dat.data_wo[:] = phi[own]
         width, gap = (boundary.size(side, k) for side in (1, -1))
         shape = Shape(
             level_set=level_set,
@@ -124,7 +131,7 @@ def _residuals(stages: Stages) -> tuple[float, float | None, Array]:
     multipliers, linear = merit.lagrangian.multipliers(point), len(shapes.rhs)
     if shape := stages.shape:
         if point.limits:  # Those that have a multiplier count as binding.
-            excess = np.where(multipliers != 0, 0.0, point.limits.excess + merit.lagrangian.offsets)
+            excess = np.where(multipliers != 0, 0.0, point.limits.excess)
             shapes = Shapes(merit.linearised(point, excess), shapes.cells)
         residual, fitted = shape_stationarity(shapes, shape.cut, point.dj, shape.terms, gamma)
         found = [residual, *found]

@@ -11,6 +11,8 @@ import numpy as np
 from ..checkpoint.encoding import decode
 from ..checkpoint.file import Checkpoint
 from ..options import Options
+from ..tape.objective import Objective, local_part
+from ..tape.peak_block import soften
 from .saved import Saved
 from .setup import Setup
 
@@ -32,11 +34,20 @@ def description(setup: Setup) -> dict[str, Any]:
             [*problem.lower[part], *problem.upper[part]] if k in j.controls.scalars else kind
             for k, part in enumerate(j.controls.parts)
         ],
-        "fingerprint": j.fingerprint(),
+        "fingerprint": _fingerprint(j),
         "scale": j.factor,
         "identity": {"scalars": gather(setup.constants), "digest": gather(j.parameters.digest())},
         "nonlinear": [a.tolist() for a in (nonlinear.limits, nonlinear.signs, nonlinear.equality)],
     }
+
+
+def _fingerprint(j: Objective) -> list[float]:
+    """What the script gave without a replay: the controls' mean, and the taped value."""
+    controls, local = j.controls, local_part(j.rf)
+    values = controls.flat(controls.functions)
+    mean = j.team.mesh.sum(values[: controls.binary]) / controls.space.dim()
+    taped = float(getattr(local, "functional", 0.0)) * getattr(local, "scale", 1.0)
+    return [mean + float(values[controls.binary :].sum()), float(j.team.members.add(taped))]
 
 
 def resumed(setup: Setup, checkpoint: Checkpoint | None) -> Resumed | None:
@@ -54,8 +65,8 @@ def resumed(setup: Setup, checkpoint: Checkpoint | None) -> Resumed | None:
     then, now = stored.header["identity"], checkpoint.problem["identity"]
     if saved.changes.count:  # This script may be in its changed state, and the next one will not.
         checkpoint.problem["identity"] = then
-    setup.merit.control_map.scalars = saved.stages.scalars
 
+    soften(setup.problem.j.blocks, saved.peaks)
     if _same_inputs(setup, checkpoint, saved, then, now):
         return Resumed(saved, stored.options, False)
     symptom = _difference(setup, saved, stored.options.gamma)
@@ -99,7 +110,7 @@ def _difference(setup: Setup, saved: Saved, gamma: float) -> str:
     """How j or a constraint differs from its stored value at the stored design, if it does."""
     j, nonlinear, field = setup.problem.j, setup.problem.nonlinear, setup.shapes.field
     point = saved.stages.point
-    controls = setup.merit.control_map.controls(point.w)
+    controls = setup.merit.control_map.controls(point.w, point.scalars)
     found, scale = j.value(controls), abs(point.j) + gamma * field.length ** (field.dim - 1)
     if found is None or abs(found - point.j) > j.tolerance * scale:
         now = j.failure if found is None else f"is now {j.sense * found:.6g}"
@@ -109,7 +120,7 @@ def _difference(setup: Setup, saved: Saved, gamma: float) -> str:
     if (excess := nonlinear.excess(controls)) is None:
         return f"at its design, {j.failure}"
     then, values = nonlinear.values(point.limits.excess), nonlinear.values(excess)
-    off = np.abs(values - then) > j.tolerance * (np.abs(then) + saved.stages.weights.sizes)
+    off = np.abs(values - then) > j.tolerance * (np.abs(then) + point.weights.sizes)
     return "; ".join(
         f"constraint {nonlinear.numbers[k]} was {then[k]:.6g}, and is now {values[k]:.6g}"
         for k in np.flatnonzero(off)

@@ -13,6 +13,7 @@ import numpy as np
 from ..objective.point import Point
 from ..records import ConvergenceWarning, Iteration, Status
 from ..result import Result
+from ..tape.peak_block import peaks_of
 from . import answer
 from .changes import Changes, renew
 from .default_gamma import next_gamma
@@ -21,7 +22,7 @@ from .recorder import Recorder
 from .report import measures
 from .saved import Saved
 from .setup import Setup
-from .stages import Stages
+from .stages import Phase, Stages
 from .verdict import findings_of, verdict
 
 Callback = Callable[[Iteration], Any]
@@ -50,20 +51,33 @@ class Run:
     def iterate(self, callback: Callback | None) -> None:
         """Make one iteration, and print it, save it and call back."""
         before, failed_checks = self._progress_made(), self.setup.problem.j.failed_checks
-        iteration = self.stages.iterate()
+        if not (iteration := self.stages.iterate()):
+            return
         self.setup.progress.row(iteration)
         if iteration.stage == "homotopy" and self.stages.homotopy.state.between_levels:
+            self._calibrate_peaks()
             self._update_default_gamma()
         if self.stages.finished and self._failed_checks_at_the_end() > failed_checks:
             self.renew(by_callback=False)
         if self._progress_made() != before:
-            self.store(frame=iteration.number if iteration.accepted else None)
+            is_new = iteration.accepted and iteration.stage != "part"
+            self.store(frame=iteration.number if is_new else None)
         self.stopped = callback is not None and self._wants_to_stop(callback, iteration)
         self.setup.team.check_interrupt()
+
+    @property
+    def awaits_its_part(self) -> bool:
+        """Whether the shape has settled, and nothing is known to be wrong with its solves."""
+        stages = self.stages
+        if stages.phase is not Phase.SHAPE_SETTLED:
+            return False
+        return stages.check.state.ratio is None and not stages.merit.j.has_an_unsound_solver
 
     def conclude(self, callback: Callback | None) -> Result:
         """The result. The tape is left at the design, so that is solved for last."""
         stages, problem = self.stages, self.setup.problem
+        if stages.part:
+            stages.part.close()
         if callback is not None:
             problem.warn_if_changed()
         if stages.finished and self.saturations is None:
@@ -113,22 +127,24 @@ class Run:
     def saved(self) -> Saved:
         own = self.setup.problem.j.parameters.scalars()
         constants = self.setup.team.members.comm.allgather(own)
-        return Saved(
-            self.stages.states(), self.changes, self.first_gamma, constants, **self.costs()
-        )
+        peaks = [block.softening for block in peaks_of(self.setup.problem.j.blocks)]
+        states, costs = self.stages.states(), self.costs()
+        return Saved(states, self.changes, self.first_gamma, constants, **costs, peaks=peaks)
 
     def costs(self) -> dict[str, Any]:
         """The `counts` and the `times` so far."""
         history, j = self.stages.log.history, self.setup.problem.j
         accepted = sum(iteration.accepted for iteration in history)
-        return {
-            "counts": {"iterations": len(history), "accepted": accepted, **j.counts},
-            "times": {"total": time.perf_counter() - self.setup.began, **j.times},
-        }
+        counts = {"iterations": len(history), "accepted": accepted, **j.counts}
+        times = {"total": time.perf_counter() - self.setup.began, **j.times}
+        if part := self.stages.part:
+            counts["part"], times["part"] = part.state.solves, part.state.seconds
+        return {"counts": counts, "times": times}
 
     def _progress_made(self) -> tuple[int, int, bool]:
         """An iteration that changes none of this is cheaper to repeat than to save."""
         shape, solves = self.stages.shape, self.setup.problem.j.counts["forward"]
+        solves += self.stages.part.state.solves if self.stages.part else 0
         return solves, len(self.stages.log.levels), bool(shape and shape.state.at_rest)
 
     def _failed_checks_at_the_end(self) -> int:
@@ -136,8 +152,16 @@ class Run:
         j = self.setup.problem.j
         if j.fast and j.team.any(j.fast.depends_on_history):
             j.check_again()
-            self.setup.merit.value(self.stages.point.w)
+            self.stages.merit.value(self.stages.point.w, self.stages.point.setting)
         return j.failed_checks
+
+    def _calibrate_peaks(self) -> None:
+        stages, point = self.stages, self.stages.point
+        if peaks_of(stages.merit.j.blocks) and (
+            new := stages.merit.calibrated(point.w, point.setting)
+        ):
+            stages.blank.forget()
+            stages.homotopy.move_to(stages.merit.lagrangian.rescale(new))
 
     def _update_default_gamma(self) -> None:
         if self.first_gamma is None:
@@ -150,7 +174,12 @@ class Run:
 
     def _wants_to_stop(self, callback: Callback, iteration: Iteration) -> bool:
         j, team, answers = self.setup.problem.j, self.setup.team, []
-        design = j.controls.returned(self.setup.merit.control_map.controls(self.stages.point.w))
+        point, control_map = self.stages.point, self.stages.merit.control_map
+        w, scalars = point.w, point.scalars
+        if (part := self.stages.built) and iteration.stage == "part":
+            w = self.stages.shapes.design(self.stages.shapes.cut(part.level_set()))
+            scalars = scalars.held(part.state.scalars)
+        design = j.controls.returned(control_map.controls(w, scalars))
 
         def call() -> None:
             with team.together():

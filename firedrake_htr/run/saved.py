@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from ..tape.peak_block import Softening
 from .changes import Changes
 from .stages import States
 
@@ -18,3 +19,5 @@ class Saved:
     constants: list[list[list[float]]] | None
     counts: dict[str, int]
     times: dict[str, float]
+    #: What stands for each peak.
+    peaks: list[Softening] = field(default_factory=list)

@@ -21,13 +21,16 @@ from ..levelset.phase_field import PhaseField
 from ..manufacture.filter import Filter
 from ..manufacture.rules.rules import Rules
 from ..manufacture.sizes.checks import refuse_impossible_sizes
+from ..objective.constraints import linear_rows
 from ..objective.merit import Merit
+from ..objective.point import Setting, Weights
 from ..options import Options
 from ..output.progress import Progress
+from ..stages.part.stage import PartInputs
 from ..subproblems.choice import choose
 from ..subproblems.interface import Subproblem
-from ..tape.constraints import linear_rows
 from ..tape.fast.replay import FastReplay
+from ..tape.peak_block import make_exact
 from .problem import Problem, checked_problem, team_of
 from .stages import Stages, States
 
@@ -38,7 +41,7 @@ class Setup:
     Attributes:
         given: the user's options.
         options: the same with the defaults that come from the mesh. Those from j are still open.
-        start: the feasible design that is nearest to the user's start.
+        start, setting: the feasible design that is nearest to the user's start, and its scalars.
         constants: j's Constants and Real Functions, before any callback has changed them.
         began: the clock's reading at the start, had the run never been interrupted.
     """
@@ -61,15 +64,20 @@ class Setup:
         self.given = given = _shared(given, team)
         self.progress = Progress(given.verbose and team.mesh.root and team.members.root)
 
-        self.problem = checked = checked_problem(problem, team, scale, given.exclusive)
+        self.problem = checked = checked_problem(problem, team, scale, given)
         if given.fast_replay:
             checked.j.fast = resources.enter_context(closing(FastReplay()))
+        resources.callback(make_exact, checked.j.blocks)
         self.constants = checked.j.parameters.scalars()
         control_map = _control_map(checked, given, h, resources)
         feasible, field = control_map.feasible, control_map.feasible.field
         if h is None:
             field.measure_cells_at(feasible.lower < feasible.upper)
         self.merit = Merit(checked.j, checked.nonlinear, control_map)
+        scalars = (
+            x[checked.controls.binary :] for x in (checked.start, checked.lower, checked.upper)
+        )
+        self.setting = Setting(Scalars.at(*scalars), Weights.initial(len(checked.nonlinear)))
         self.shapes = Shapes(feasible, resources.enter_context(closing(Cells(field))))
         self.options = given.resolved(field.volume, field.dim, field.h / 4)
         refuse_impossible_sizes(given, self.shapes, field.h / 2**refinements)
@@ -89,11 +97,21 @@ class Setup:
             self.solver, self._reason = choose(template, field.dim, self.options, resources)
 
     def stages(self, options: Options, states: States) -> Stages:
-        parts = self.merit, self.shapes, self.rules, self._filter, self.solver
-        return Stages(*parts, self.team.agree, options, states)
+        field, problem = self.shapes.field, self.problem
+        least = options.gamma * field.length ** (field.dim - 1)
+        merit = Merit(problem.j, problem.nonlinear, self.merit.control_map, least)
+        inputs = PartInputs(problem.entries, problem.kept)
+        parts = merit, self.shapes, self.rules, self._filter, self.solver
+        return Stages(*parts, self.team.agree, inputs, options, states)
 
     def announce(self, opening: str) -> None:
         self.progress.say(f"{opening} Subproblems go to {self.solver.name}: {self._reason}.")
+
+    def go_back_to(self, counts: dict[str, int], times: dict[str, float]) -> None:
+        """Count as a checkpoint did, whose run has been through all that this one has."""
+        j, self.began = self.problem.j, time.perf_counter()
+        j.counts, j.times = dict.fromkeys(j.counts, 0), dict.fromkeys(j.times, 0.0)
+        self.add_costs(counts, times)
 
     def add_costs(self, counts: dict[str, int], times: dict[str, float]) -> None:
         """Count an earlier part of the run too."""
@@ -117,8 +135,7 @@ def _control_map(
     field = resources.enter_context(closing(PhaseField(space, h, given.prices(controls.count))))
     lower, upper, rows = problem.lower, problem.upper, linear_rows(problem.entries, binary)
     feasible = FeasibleSet(field, lower[:binary], upper[:binary], *rows, problem.exclusive)
-    scalars = Scalars.at(problem.start[binary:], lower[binary:], upper[binary:])
     if not controls.cellwise:
-        return ControlMap(feasible, scalars)
+        return ControlMap(feasible)
     means = resources.enter_context(closing(CellMeans(field, controls.space)))
-    return CellMap(feasible, scalars, means)
+    return CellMap(feasible, means)

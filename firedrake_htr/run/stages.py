@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
-from ..design.scalars import Scalars
 from ..design.shapes import Shapes
 from ..levelset.cut import Cut
 from ..manufacture.filter import Filter
 from ..manufacture.rules.rules import Rules
 from ..objective.blank import BlankDesigns, BlankValues
 from ..objective.derivative_check import DerivativeCheck, Evidence
-from ..objective.lagrangian import Weights
 from ..objective.lbfgs import LBFGS, Pair
 from ..objective.merit import Merit
 from ..objective.point import Point
@@ -25,24 +24,46 @@ from ..stages import rounding
 from ..stages.homotopy.algorithm import Homotopy
 from ..stages.homotopy.state import HomotopyState
 from ..stages.log import Log
+from ..stages.part.stage import PartInputs, PartStage
+from ..stages.part.state import PartState, Task
 from ..stages.shape.false_joints import mend_false_joints
 from ..stages.shape.first_shape import first_shape, is_mixture
 from ..stages.shape.moves import try_a_move
 from ..stages.shape.stage import FIRST, ShapeStage, ShapeState
-from ..stages.stage import Workspace
+from ..stages.stage import Course, Workspace
 from ..subproblems.interface import SubproblemSolver
+
+
+class Phase(Enum):
+    """What the next iteration does."""
+
+    #: A step of Algorithm 1.
+    HOMOTOPY = auto()
+    #: The step from the phase field to a shape.
+    FIRST_SHAPE = auto()
+    #: A step of the shape's boundary.
+    SHAPE = auto()
+    #: A change that no such step makes.
+    SHAPE_AT_REST = auto()
+    #: The rounding to the nodes, unless the loop begins the part first.
+    SHAPE_SETTLED = auto()
+    PART = auto()
+    ROUNDING = auto()
+    #: The stage that is at rest goes on under higher penalties, since it is off a limit.
+    OFF_A_LIMIT = auto()
+    FINISHED = auto()
 
 
 @dataclass(frozen=True, eq=False)
 class States:
     """The state of each stage that has begun, and of each part that the stages share."""
 
-    weights: Weights
-    scalars: Scalars
     homotopy: HomotopyState
     shape: ShapeState | None = None
+    part: PartState | None = None
     rounded: Point | None = None
     log: Log = field(default_factory=Log)
+    course: Course = field(default_factory=Course)
     pairs: list[Pair] = field(default_factory=list)
     blank: BlankValues = field(default_factory=BlankValues)
     derivative_check: Evidence = field(default_factory=Evidence)
@@ -54,7 +75,7 @@ class States:
 
 
 class Stages:
-    """It goes on from a copy of the `states`, and gives the merit its weights and its scalars."""
+    """It goes on from a copy of the `states`."""
 
     def __init__(
         self,
@@ -64,42 +85,69 @@ class Stages:
         blur: Filter,
         solver: SubproblemSolver,
         agree: Callable[[Any], Any],
+        part_inputs: PartInputs,
         options: Options,
         states: States,
     ) -> None:
         self.merit, self.shapes, self.field, self.options = merit, shapes, shapes.field, options
-        merit.lagrangian.weights, merit.control_map.scalars = states.weights, states.scalars
-        merit.least_variation = options.gamma * self.field.length ** (self.field.dim - 1)
         self.log, lbfgs = _copied(states.log), LBFGS(self.field, options, states.pairs)
         self.blank = BlankDesigns(merit, shapes, states.blank)
         self.check = DerivativeCheck(merit, states.derivative_check)
         self.work = Workspace(
-            options, merit, shapes, rules, blur, solver, agree, self.log, lbfgs, self.check
+            *(options, merit, shapes, rules, blur, solver, agree),
+            *(self.log, replace(states.course), lbfgs, self.check),
         )
         self.homotopy = Homotopy(self.work, replace(states.homotopy))
         self.shape = ShapeStage(self.work, replace(states.shape)) if states.shape else None
-        self.rounded = states.rounded
+        self.rounded, self._part_inputs = states.rounded, part_inputs
+        self.part: PartStage | None = None
+        if self.shape and states.part:
+            self.part = PartStage(self.shape, part_inputs, replace(states.part))
 
-    def iterate(self) -> Iteration:
-        """Make one iteration of the first stage that has work left."""
-        self._go_back_if_needed()
+    @property
+    def phase(self) -> Phase:
+        if self.rounded:
+            return Phase.FINISHED
+        if self.part:
+            return Phase.ROUNDING if self.part.state.task == Task.NOTHING else Phase.PART
+        if not self.at_rest:
+            if self.shape:
+                return Phase.SHAPE
+            return Phase.FIRST_SHAPE if self._shape_is_due() else Phase.HOMOTOPY
+        if self.merit.lagrangian.can_tighten(self.point):
+            return Phase.OFF_A_LIMIT
         if not self.shape:
-            cut = self._first_shape()
-            return self._begin_shape(cut) if cut else self.homotopy.iterate()
-        if not self.shape.state.at_rest:
-            return self.shape.iterate()
-        change = (
-            self.shape.rules.mend()
-            or try_a_move(self.shape)
-            or mend_false_joints(self.shape, self.blank)
-        )
-        return change or self._round(self.shape)
+            return Phase.FINISHED
+        return Phase.SHAPE_SETTLED if self.shape.state.settled else Phase.SHAPE_AT_REST
+
+    def iterate(self) -> Iteration | None:
+        """Make one iteration of the first stage that has work left. None only ends a phase."""
+        shape = self.shape
+        match self.phase:
+            case Phase.OFF_A_LIMIT:
+                radius = max(shape.state.radius, 0.1 * FIRST) if shape else FIRST
+                self.reopen(self.merit.lagrangian.tighten(self.point), radius)
+                return self.iterate()
+            case Phase.FIRST_SHAPE:
+                return self._hand_over()
+            case Phase.SHAPE if shape:
+                return shape.iterate()
+            case Phase.SHAPE_AT_REST if shape:
+                change = (
+                    shape.rules.mend() or try_a_move(shape) or mend_false_joints(shape, self.blank)
+                )
+                shape.state.settled = change is None
+                return change
+            case Phase.PART if self.part:
+                return self.part.iterate()
+            case Phase.SHAPE_SETTLED | Phase.ROUNDING if shape:
+                return self._round(shape)
+            case _:
+                return self.homotopy.iterate()
 
     @property
     def finished(self) -> bool:
-        if self.shape:
-            return self.rounded is not None
-        return self.at_rest and not self.merit.lagrangian.can_tighten(self.point)
+        return self.phase is Phase.FINISHED
 
     @property
     def at_rest(self) -> bool:
@@ -117,6 +165,27 @@ class Stages:
     def unrounded(self) -> Point:
         return (self.shape or self.homotopy).state.point
 
+    @property
+    def built(self) -> PartStage | None:
+        """The part's stage, if it has solved for a part."""
+        return self.part if self.part and self.part.state.body else None
+
+    def begin_part(self, priced: bool) -> None:
+        """Go over to the part. If it is `priced`, γ stays in its objective."""
+        shape, merit = self.shape, self.merit
+        assert shape
+        point, entries = shape.state.point, self._part_inputs.entries
+        is_linear = np.array([e.affine is not None for e in entries for _ in e.equality], bool)
+        multipliers = np.zeros(len(is_linear))
+        multipliers[is_linear] = shape.state.multipliers
+        multipliers[~is_linear] = merit.lagrangian.multipliers(point)
+        scalars, weights = (
+            merit.held(point).scalars.values,
+            (shape.state.weight, shape.state.rule_weight),
+        )
+        state = PartState(scalars, multipliers, *weights, priced)
+        self.rounded, self.part = None, PartStage(shape, self._part_inputs, state)
+
     def cut(self) -> Cut:
         """The shape. Without a shape stage it is the design's middle level."""
         return self.shape.cut if self.shape else self.shapes.middle_level(self.point.w)
@@ -124,12 +193,12 @@ class Stages:
     def states(self) -> States:
         """A copy that later iterations leave as it is."""
         return States(
-            weights=self.merit.lagrangian.weights,
-            scalars=self.merit.control_map.scalars,
             homotopy=replace(self.homotopy.state),
             shape=replace(self.shape.state) if self.shape else None,
+            part=replace(self.part.state) if self.part else None,
             rounded=self.rounded,
             log=_copied(self.log),
+            course=replace(self.work.course),
             pairs=self.work.lbfgs.pairs,
             blank=self.blank.state,
             derivative_check=self.check.state,
@@ -137,7 +206,7 @@ class Stages:
 
     def reopen(self, point: Point, radius: float = FIRST) -> None:
         """Let the present stage go on from this point, even if it had finished."""
-        self.rounded = None
+        self.rounded = self.part = None
         (self.shape or self.homotopy).move_to(point)
         if self.shape:
             self.shape.wake(radius)
@@ -146,13 +215,16 @@ class Stages:
 
     def restart(self, point: Point, eps: float | None = None) -> None:
         """Go back to the homotopy: afresh, or at the width `eps` with what has been learnt of j."""
-        log, last = self.log, self.shape.state if self.shape else self.homotopy.state.step
+        state, log = (self.shape or self.homotopy).state, self.log
+        last = self.shape.state if self.shape else self.homotopy.state.step
         if last and log.open_level():
             stage, predicted = "shape" if self.shape else "homotopy", log.history[-1].predicted
-            log.close_level(self.field, stage, self.point.w, predicted, last.multipliers)
+            log.close_level(
+                self.field, stage, self.point.w, predicted, last.multipliers, state.blocked
+            )
         if eps is None:
             self.work.lbfgs.forget()
-        self.shape = self.rounded = None
+        self.shape = self.part = self.rounded = None
         self.homotopy.restart(self.merit.lagrangian.rescale(point), eps or self.options.eps0)
 
     def is_due_a_second_try(self) -> bool:
@@ -161,21 +233,20 @@ class Stages:
             return False
         return self.blank.has_vanished(self.point, self.options.gamma)
 
-    def _go_back_if_needed(self) -> None:
-        """No stage may end off a limit, and no shape begin from a design that has vanished."""
-        lagrangian = self.merit.lagrangian
-        if self.at_rest and lagrangian.can_tighten(self.point):
-            radius = max(self.shape.state.radius, 0.1 * FIRST) if self.shape else FIRST
-            self.reopen(lagrangian.tighten(self.point), radius)
-        elif self._shape_is_due() and self.is_due_a_second_try():
+    def _hand_over(self) -> Iteration:
+        """No shape may begin from a design that has vanished."""
+        if self.is_due_a_second_try():
             self.homotopy.state.second_try = True
-            if grey := self.merit.point(self.work.agree(self.shapes.feasible.undecided())):
+            w = self.work.agree(self.shapes.feasible.undecided())
+            if grey := self.merit.point(w, self.point.setting):
                 self.restart(grey)
+        cut = self._first_shape()
+        return self._begin_shape(cut) if cut else self.homotopy.iterate()
 
     def _shape_is_due(self) -> bool:
         """Whether the last level has just ended, or the last one that the mesh resolves."""
         state, options = self.homotopy.state, self.options
-        if options.finish == "nodes" or not state.between_levels or self.log.open_level():
+        if options.finish == "nodes" or not state.between_levels:
             return False
         unresolved = options.hands_over_at_the_mesh_scale and not self.field.resolves(state.eps)
         return state.finished or unresolved
@@ -196,14 +267,17 @@ class Stages:
         multipliers = np.nan_to_num(self.log.levels[-1].multipliers)
         stage = ShapeStage(self.work, ShapeState(cut.phi, self.point, FIRST, multipliers, new=True))
         record = stage.iterate()
-        self.shape = stage if record.accepted else None
+        if record.accepted:
+            self.shape = stage
+        else:
+            self.homotopy.state.between_levels, self.homotopy.state.steps = False, 1
         return record
 
     def _round(self, shape: ShapeStage) -> Iteration:
         # The verdict needs these. Solving for them now leaves the tape at the rounded design.
-        self.blank.alternatives(shape.state.point.w)
+        self.blank.alternatives(shape.state.point)
         self.merit.j.check_again()
-        self.rounded, record = rounding.finish(shape)
+        self.rounded, record = rounding.finish(shape, self.part)
         # If the stage goes on, that is for another j or another γ, which may favour other moves.
         shape.state.kept_moves, shape.state.refused_moves, shape.state.refused_nodes = 0, 0, None
         return record

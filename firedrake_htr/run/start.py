@@ -51,13 +51,11 @@ def _new_run(setup: Setup, recorder: Recorder) -> Run:
     options = setup.options.scaled(field.volume, field.dim, lambda: first_variation(merit, point))
     setup.progress.settings(setup.given, options)
 
-    homotopy = HomotopyState.at(point, options)
-    states = States(merit.lagrangian.weights, merit.control_map.scalars, homotopy)
-    stages = setup.stages(options, states)
-    stages.homotopy.move_to(merit.lagrangian.rescale(point))
-    stages.homotopy.state.guarded = needs_guard(merit, stages.blank, point, options)
+    stages = setup.stages(options, States(HomotopyState.at(point, options)))
+    stages.homotopy.move_to(stages.merit.lagrangian.rescale(point))
+    stages.homotopy.state.guarded = needs_guard(stages.merit, stages.blank, stages.point, options)
     run = Run(setup, recorder, stages)
-    if setup.given.gamma is None and options.finish == "shape" and not is_a_measure(merit.j):
+    if setup.given.gamma is None and options.finish != "nodes" and not is_a_measure(merit.j):
         run.first_gamma = options.gamma
     run.store(frame=0)
     return run
@@ -67,7 +65,7 @@ def _first_point(setup: Setup) -> Point:
     """Check that the tape repeats what the script computed, and solve at the feasible start."""
     merit, w, j = setup.merit, setup.start, setup.problem.j
     audit(j)
-    if not (point := merit.point(w)):
+    if not (point := merit.calibrated(w, setup.setting)):
         raise Unsolvable(
             f"HomotopyTR cannot begin: at the start, {j.failure}\n"
             "Choose a start where the PDE can be solved, or make its solver more robust."

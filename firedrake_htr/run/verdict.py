@@ -17,6 +17,7 @@ from ..records import Status
 from ..stages.shape.false_joints import mean_width
 from .advice import Findings, advice, blank_is_better, saturation_note
 from .material_law import Saturation
+from .part_report import broken_limits, other_fault
 from .stages import Stages
 
 #: The share of grey nodes above which a finished run is reported as grey.
@@ -30,7 +31,7 @@ THINNEST = 0.6
 def findings_of(stages: Stages, saturations: list[Saturation], changes: int) -> Findings:
     """Make the last solves that a verdict needs."""
     with_a_shape = stages.finished and stages.shape
-    blank = stages.blank.alternatives(stages.unrounded.w) if with_a_shape else {}
+    blank = stages.blank.alternatives(stages.unrounded) if with_a_shape else {}
     feasible, allow = stages.shapes.feasible, stages.work.rules.allow
     designs = {"empty": feasible.lower, "full": feasible.upper}
     return Findings(
@@ -55,14 +56,22 @@ def verdict(stages: Stages, answer: Point, findings: Findings) -> tuple[Status, 
         return Status.MAXITER, _how_far(stages, answer)
     if why := _failed_solves(stages):
         return Status.SOLVE_FAILED, why
-    if why := _unmet_constraints(stages, answer) or _missed_sizes(stages) or _broken_rules(stages):
+    fault = other_fault(stages.part) if stages.part else None
+    if fault and fault[0] is Status.SINGULAR:
+        return fault
+    unmet = broken_limits(stages.built) if stages.built else _unmet_constraints(stages, answer)
+    if why := unmet or _missed_sizes(stages) or _broken_rules(stages):
         return Status.INFEASIBLE, why
     if why := _grey(stages, answer) or _false_joint(stages) or _unresolved(stages):
         return Status.GREY, why
     if why := _trivial(stages, findings):
         return Status.TRIVIAL, why
+    if fault:
+        return fault
     last = (
-        "the shape" if stages.shape else f"the last level, eps = {stages.homotopy.state.eps:.3g},"
+        ("the part" if stages.part and stages.part.has_moved else "the shape")
+        if stages.shape
+        else f"the last level, eps = {stages.homotopy.state.eps:.3g},"
     )
     return Status.CONVERGED, ". ".join([f"{last} has no further step", *advice(stages, findings)])
 
@@ -82,7 +91,7 @@ def _is_stuck(stages: Stages) -> bool:
     if not stages.blank.has_vanished(point, stages.options.gamma):
         return False
     s = 1e-3 * (stages.work.agree(stages.shapes.feasible.undecided()) - point.w)
-    near, far = (stages.merit.value(point.w + share * s) for share in (1, 2))
+    near, far = (stages.merit.value(point.w + share * s, point.setting) for share in (1, 2))
     return near is None or far is None or not 0 < far - point.merit < 5.5 * (near - point.merit)
 
 
@@ -100,9 +109,10 @@ def _wrong_derivative(stages: Stages) -> str:
 def _how_far(stages: Stages, answer: Point) -> str:
     grey = stages.merit.control_map.user_feasible.greyness(answer.w)
     where = f"at eps = {stages.homotopy.state.eps:.3g}, with {grey:.1%} grey nodes"
+    if stages.shape:
+        where = "in the part's stage" if stages.part else "in the shape stage"
     return (
-        f"maxiter was reached after {len(stages.log.history)} iterations, "
-        f"{'in the shape stage' if stages.shape else where}. Raise maxiter."
+        f"maxiter was reached after {len(stages.log.history)} iterations, {where}. Raise maxiter."
     )
 
 
@@ -122,14 +132,11 @@ def _failed_solves(stages: Stages) -> str:
 
 
 def _unmet_constraints(stages: Stages, answer: Point) -> str:
-    """Where the built part has room to spare, the 0/1 design may use it too."""
     merit, shape, constraints = stages.merit, stages.unrounded, stages.merit.constraints
-    as_it_is = merit.in_user_space(shape.w).lagrangian
     for name, point in (("shape", shape), ("0/1 design", answer)):
-        unmet = merit.lagrangian.unmet(point) & (name == "shape" or as_it_is.unmet(point))
+        unmet = merit.lagrangian.unmet(point)
         if point.limits and unmet.any():
-            offsets = merit.lagrangian.offsets * (name == "shape")
-            values, misses = constraints.values(point.limits.excess + offsets), []
+            values, misses = constraints.values(point.limits.excess), []
             for k in np.flatnonzero(unmet):
                 side = "at most " if constraints.signs[k] > 0 else "at least "
                 misses.append(
@@ -147,6 +154,9 @@ def _missed_sizes(stages: Stages) -> str:
     if not stages.options.sizes:
         return ""
     boundary, count, misses = stages.shapes.boundary(stages.cut()), stages.field.count, []
+    if stages.part and stages.part.has_moved:
+        terms, s = stages.part.terms()
+        boundary = terms.boundary(s)
     for (side, asked), kind in itertools.product(stages.options.sizes.items(), range(count)):
         if (found := boundary.size(side, kind)).diameter < (1 - MISSED) * asked:
             whose = f" of field {kind + 1}" if count > 1 else ""
@@ -163,7 +173,11 @@ def _missed_sizes(stages: Stages) -> str:
 def _broken_rules(stages: Stages) -> str:
     if not stages.work.rules:
         return ""
-    misses = RuleTerm(stages.shapes, stages.work.rules, 0.0).misses(stages.cut())
+    if stages.part and stages.part.has_moved:
+        terms, s = stages.part.terms()
+        misses = terms.misses(s)
+    else:
+        misses = RuleTerm(stages.shapes, stages.work.rules, 0.0).misses(stages.cut())
     faults = [
         f"{miss.rule.name} is broken: the shape {miss.rule.fault} at {in_words(miss.place)}"
         for miss in process_rules.broken(misses, stages.field.h)
@@ -212,7 +226,7 @@ def _trivial(stages: Stages, findings: Findings) -> str:
         note = saturation_note(findings.saturations[0], stages.field.count)
         return f"the design is {blank}, though a faint field fits. {note}."
     if findings.stuck:
-        remedy = "Lower gamma" if stages.options.finish == "shape" else 'Use finish="shape"'
+        remedy = "Lower gamma" if stages.options.finish != "nodes" else 'Use finish="shape"'
         return (
             f"the design is {blank}, and the derivative of j is zero there, so nothing can change "
             f"it. {remedy}, start from a grey design that already works a little, or write a "

@@ -48,10 +48,10 @@ def try_step(
     `exact_gain` is the fall of the terms that take no solve, such as γ times the energy.
     """
     small = predicted <= negligible
-    checked = work.options.finish == "shape" and work.lbfgs.pairs
+    checked = work.options.finish != "nodes" and work.lbfgs.pairs
     if small and not (checked and predicted > NOISE * negligible):
         return Trial("stationary", None, old)
-    if (value := work.merit.value(w)) is None:
+    if (value := work.merit.value(w, old.setting)) is None:
         return Trial("stationary" if small else "failed", None, old)
     actual = old.merit - value + exact_gain
     if small and not is_plateau(predicted, actual, negligible):
@@ -59,7 +59,7 @@ def try_step(
     if not (actual >= work.options.rho * predicted and actual > least_gain):
         _check_derivative(work, old, w, value, None)
         return Trial("rejected", actual, old)
-    if not (new := work.merit.point(w)):
+    if not (new := work.merit.point(w, old.setting)):
         return Trial("failed", actual, old)
     _check_derivative(work, old, w, value, new)
     work.lbfgs.learn(old, new, memory(work, old))
@@ -79,5 +79,4 @@ def _check_derivative(
     work: Workspace, old: Point, w: Array, value: float, new: Point | None
 ) -> None:
     if check := work.derivative_check:
-        log = work.log
-        check.see(old, w, value, new, len(log.levels), abs(log.history[0].j) if log.history else 0)
+        check.see(old, w, value, new, len(work.log.levels), abs(work.course.first_j or 0.0))

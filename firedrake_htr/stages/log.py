@@ -15,18 +15,22 @@ class Log:
 
     history: list[Iteration] = field(default_factory=list)
     levels: list[Level] = field(default_factory=list)
-    #: Of the level that is under way: its first predicted reduction and first accepted design,
-    #: and whether its steps are as short as they are because solves failed.
+    #: Of the level that is under way: its first predicted reduction and first accepted design.
     first_predicted: float | None = None
     first_design: Nodal | None = None
-    blocked: bool = False
 
     def open_level(self) -> list[Iteration]:
         """The iterations since the last level ended."""
         return [record for record in self.history if record.level == len(self.levels)]
 
     def close_level(
-        self, phase_field: PhaseField, stage: str, w: Array, predicted: float, multipliers: Array
+        self,
+        phase_field: PhaseField,
+        stage: str,
+        w: Array,
+        predicted: float,
+        multipliers: Array,
+        failed: bool,
     ) -> None:
         """Sum up those iterations, which have ended at the design w."""
         records, first = self.open_level(), w if self.first_design is None else self.first_design
@@ -38,13 +42,13 @@ class Log:
                 first_predicted=self.first_predicted or 0.0,
                 last_predicted=predicted,
                 multipliers=multipliers.tolist(),
-                failed=self.blocked,
+                failed=failed,
                 first_design=phase_field.function(first),
                 last_design=phase_field.function(w),
                 stage=stage,
             )
         )
-        self.first_predicted, self.first_design, self.blocked = None, None, False
+        self.first_predicted = self.first_design = None
 
     def resolved_levels(self, phase_field: PhaseField) -> list[Level]:
         """The finished levels of the homotopy whose ε the mesh resolves."""

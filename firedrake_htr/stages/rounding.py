@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import scipy.optimize
@@ -14,6 +15,7 @@ from ..levelset.exclusion import best_other
 from ..objective.lagrangian import TOLERANCE
 from ..objective.point import Point
 from ..records import Iteration
+from .part.stage import PartStage
 from .shape.stage import ShapeStage
 from .stage import Workspace
 
@@ -27,36 +29,57 @@ FAR = 0.05
 REPAIRS = (4, 8, 4)
 
 
-def finish(stage: ShapeStage) -> tuple[Point, Iteration]:
+def finish(stage: ShapeStage, part: PartStage | None) -> tuple[Point, Iteration]:
     """Round a shape that is at rest, and close its level. If that solve fails, it stays grey."""
-    log, shape, nodes = stage.work.log, stage.state.point, rounded(stage)
-    point, log.blocked = nodes or shape, log.blocked or nodes is None
+    log, shape, nodes = stage.work.log, stage.state.point, rounded(stage, part)
+    point, failed = nodes or shape, stage.state.blocked or nodes is None
     record = stage.record("nodes", shape, "accepted" if nodes else "failed", point=point)
     predicted = [it for it in log.history if it.stage == "shape"][-1].predicted
-    log.close_level(stage.field, "shape", point.w, predicted, stage.state.multipliers)
+    log.close_level(stage.field, "shape", point.w, predicted, stage.state.multipliers, failed)
+    stage.state.blocked = False
     return point, record
 
 
-def rounded(stage: ShapeStage) -> Point | None:
+def rounded(stage: ShapeStage, part: PartStage | None = None) -> Point | None:
     """The 0/1 nodal design with its j, if that can be had. It keeps the shape's derivative.
 
     A DG0 control's cells are no nodal vector, so they are left until the run is over.
     """
     if stage.work.merit.control_map.cellwise:
-        return stage.state.point
-    return Rounding(stage.work, stage.state.phi, stage.state.point).design()
+        return _with_its_scalars(stage.state.point, part)
+    return in_user_space(stage, part)
+
+
+def in_user_space(stage: ShapeStage, part: PartStage | None) -> Point | None:
+    """A part holds the limits itself, so its design is merely the nearest."""
+    point = _with_its_scalars(stage.state.point, part)
+    if part and part.has_moved:
+        return Rounding(stage.work, part.level_set(), point).nearest()
+    return Rounding(stage.work, stage.state.phi, point).design()
+
+
+def _with_its_scalars(point: Point, part: PartStage | None) -> Point:
+    if not (part and part.has_moved):
+        return point
+    scalars = point.scalars.held(part.state.scalars)
+    return replace(point, setting=replace(point.setting, scalars=scalars))
 
 
 class Rounding:
     """Its designs are in the user's space. For a DG0 control, read cells for nodes."""
 
     def __init__(self, work: Workspace, phi: Array, shape: Point) -> None:
-        self._map, self._merit = work.merit.control_map, work.merit.in_user_space(shape.w)
+        self._map, self._merit = work.merit.control_map, work.merit.in_user_space()
+        self._setting = work.merit.held(shape)
         self._shapes, self._phi, self._shape, self._agree = work.shapes, phi, shape, work.agree
         self._shapes_miss = work.merit.lagrangian.violation(shape).max(initial=0)
         self._feasible = self._map.user_feasible
         self._tight = work.shapes.binding(work.shapes.cut(phi))
         self._field, self._span = self._feasible.field, self._feasible.upper - self._feasible.lower
+
+    def nearest(self) -> Point | None:
+        """The shape's nodes with their values, whatever the nonlinear constraints say."""
+        return self._offset(0)
 
     def design(self) -> Point | None:
         """The shape's nodes with their values, or None if they cannot be solved for.
@@ -65,7 +88,7 @@ class Rounding:
         nodes. Where that breaks a nonlinear constraint, the boundary is offset, and nodes are
         flipped as the constraint's tangent advises, with a margin that grows with each try.
         """
-        miss, best, limits = self._miss, self._offset(0), self._shape.limits
+        miss, best, limits = self._miss, self.nearest(), self._shape.limits
         if not (limits and best and best.limits) or self._shapes_miss > FAR:
             return best
         worst, offsets = self._merit.lagrangian.violation(best).argmax(), list(OFFSETS)
@@ -85,7 +108,8 @@ class Rounding:
         return self._merit.lagrangian.violation(point).max(initial=0) if point else np.inf
 
     def _measured(self, w: Array) -> Point | None:
-        return self._merit.forward(self._agree(w), None if self._map.cellwise else self._shape)
+        near = None if self._map.cellwise else self._shape
+        return self._merit.forward(self._agree(w), self._setting, near)
 
     def _offset(self, cells: float) -> Point | None:
         shapes, control_map = self._shapes, self._map
@@ -98,7 +122,7 @@ class Rounding:
 
     def _repaired(self, old: Point, margin: float) -> Point | None:
         merit, field, phi = self._merit, self._field, self._map.sampled(self._phi)
-        if not ((point := merit.point(old.w)) and point.limits):
+        if not ((point := merit.point(old.w, self._setting)) and point.limits):
             return None
         excess, equality = point.limits.excess, merit.constraints.equality
         solid = self._feasible.filling(point.w) > 0.5

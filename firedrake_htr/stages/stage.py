@@ -22,6 +22,15 @@ from ..subproblems.interface import SubproblemSolver
 from .log import Log
 
 
+@dataclass
+class Course:
+    """What the stages remember of the run as a whole."""
+
+    #: The minimised j after the first iteration, and whether any step has been accepted.
+    first_j: float | None = None
+    has_moved: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Workspace:
     """The parts that are handed to every stage. Each of them changes only its own state."""
@@ -35,16 +44,22 @@ class Workspace:
     #: Gives all members of an ensemble the first one's value, so that they take the same step.
     agree: Callable[[Any], Any]
     log: Log
+    course: Course
     lbfgs: LBFGS
     derivative_check: DerivativeCheck | None
 
     def record(self, point: Point, **fields: Any) -> Iteration:
         """Add an iteration that has ended at this point to the log."""
+        values = self.merit.constraints.values(point.limits.excess).tolist() if point.limits else []
+        return self.record_values(point.j, values, **fields)
+
+    def record_values(self, minimised: float, values: list[float], **fields: Any) -> Iteration:
         j, log = self.merit.j, self.log
         iteration = Iteration(
             number=len(log.history) + 1,
             level=len(log.levels),
-            j=j.sense * point.j,
+            j=j.sense * float(minimised),
+            constraint_values=values,
             forward_solves=j.counts["forward"],
             adjoint_solves=j.counts["adjoint"],
             nodes=self.shapes.field.nodes,
@@ -73,14 +88,19 @@ class Stage(ABC):
 
     def iterate(self) -> Iteration:
         """One step of the design, and then the updates of the scalars and of the multipliers."""
-        before, control_map = self.state.point, self.work.merit.control_map
-        record, scalars = self.step(), control_map.scalars.values
-        if control_map.scalars:
+        before, work = self.state.point, self.work
+        record = self.step()
+        if work.course.first_j is None:
+            work.course.first_j = self.state.point.j
+        work.course.has_moved |= record.accepted
+        if before.scalars:
             self.move_to(self.fit_scalars(record))
-        if record.accepted or len(self.work.log.levels) > record.level:
-            foreseen = record.accepted and np.array_equal(scalars, control_map.scalars.values)
-            lagrangian = self.work.merit.lagrangian
-            self.move_to(lagrangian.update(self.state.point, before if foreseen else None))
+        if record.accepted or len(work.log.levels) > record.level:
+            point = self.state.point
+            same = np.array_equal(before.scalars.values, point.scalars.values)
+            self.move_to(
+                work.merit.lagrangian.update(point, before if record.accepted and same else None)
+            )
         return record
 
     def move_to(self, point: Point) -> None:

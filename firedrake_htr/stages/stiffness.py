@@ -25,10 +25,9 @@ STORED = 2_000_000
 
 def stiffness(work: Workspace, point: Point) -> float:
     """From 1 up, as the fall of j so far dwarfs what is left of it."""
-    history = work.log.history
-    if work.options.finish == "nodes" or not history:
+    first, last = work.course.first_j, point.j
+    if work.options.finish == "nodes" or first is None:
         return 1.0
-    first, last = history[0].j, history[-1].j
     left = abs(last) + work.options.gamma * interface(work.shapes.field, point)
     return float(np.clip(abs(first - last) / (FALL * left), 1, STIFFEST))
 

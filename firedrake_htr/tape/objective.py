@@ -15,7 +15,7 @@ from pyadjoint import ReducedFunctional
 from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
 from ..algebra.parallel import Array, Team
-from .controls import Controls, some_unused
+from .control_array import some_unused
 from .failures import SolveFailed, naming_failures
 from .fast.replay import FastReplay
 from .internals.repairs import faithful, renew_solvers, serve_several
@@ -60,16 +60,18 @@ class Objective:
     def __init__(
         self,
         rf: Any,
+        controls: Any,
         team: Team,
         scale: float,
         sense: float,
         leader: Objective | None = None,
         limits: Sequence[Any] = (),
     ) -> None:
-        """`limits` are the functionals of the constraints, whose tapes are mended with j's."""
+        """`controls` is a `ControlArray` of rf's. `limits` are the functionals of the
+        constraints, whose tapes are mended with j's."""
         self.rf, self.team, self.factor, self.sense = rf, team, sense * scale, sense
         self._local = local_part(rf)
-        self.controls = Controls(rf)
+        self.controls = controls
         if not leader:
             with team.together():
                 mend([local_part(each) for each in (rf, *limits)], team.mesh)
@@ -105,13 +107,10 @@ class Objective:
         """Whether it takes no PDE solve, as a volume does not."""
         return self._tape is not None and solves_nothing(self.own.blocks)
 
-    def fingerprint(self) -> list[float]:
-        """What the script gave without a replay: the controls' mean, and the taped value."""
-        controls = self.controls
-        values = controls.flat(controls.functions)
-        mean = self.team.mesh.sum(values[: controls.binary]) / controls.space.dim()
-        taped = float(getattr(self._local, "functional", 0.0)) * getattr(self._local, "scale", 1.0)
-        return [mean + float(values[controls.binary :].sum()), float(self.team.members.add(taped))]
+    @property
+    def blocks(self) -> list[Any]:
+        """Its own and its followers', each in an order in which they can be computed."""
+        return [block for each in self.functionals for block in each.own.blocks]
 
     def depends_on_control(self, *variables: Any, default: bool = True) -> bool:
         """Whether the tape leads from a control to any of these, or by `default` to j."""

@@ -12,6 +12,7 @@ from firedrake.adjoint import *
 
 from firedrake_htr import ConvergenceWarning
 from firedrake_htr.algebra.parallel import Team
+from firedrake_htr.design.controls import Controls
 from firedrake_htr.tape.fast import store
 from firedrake_htr.tape.fast.replay import FastReplay
 from firedrake_htr.tape.objective import Objective
@@ -145,7 +146,7 @@ def compared(
     designs = 0.5 + np.cumsum(rng.uniform(-0.1, 0.1, (3, len(w.dat.data_ro))), axis=0) * change
     designs[0] = 0.5 if uniform_start else designs[0]
     with closing(Team(COMM_WORLD)) as team, stop_annotating():
-        plain, fast = (Objective(rf, team, 1.0, 1.0) for _ in range(2))
+        plain, fast = (Objective(rf, Controls(rf), team, 1.0, 1.0) for _ in range(2))
         fast.fast, found = FastReplay(), []
         for design in designs:
             with counting() as counts:
@@ -216,7 +217,7 @@ def test_a_matrix_that_is_symmetric_only_at_first_gets_its_whole_factors():
     w = control_on(mesh := UnitSquareMesh(5, 4))
     designs = [Function(w).interpolate(value).dat.data_ro for value in (0.5, distance(mesh))]
     with closing(Team(COMM_WORLD)) as team:
-        j = Objective(rf := taped(lambda w: drift(w, None), w), team, 1.0, 1.0)
+        j = Objective(rf := taped(lambda w: drift(w, None), w), Controls(rf), team, 1.0, 1.0)
         j.fast = FastReplay()
         slope = [j.derivative(design) for design in designs][1]
         value = j.value(designs[1])
@@ -239,9 +240,12 @@ def test_several_functionals_of_one_solver_object_all_get_their_derivatives(fast
                 step()
                 values.append(ReducedFunctional(assemble(u**2 * dx), control))
         with closing(Team(COMM_WORLD)) as team:
-            j = Objective(values[0], team, 1.0, 1.0)
+            j = Objective(values[0], Controls(values[0]), team, 1.0, 1.0)
             j.fast, design = FastReplay() if fast else None, w.dat.data_ro + 0.2
-            found = [each.derivative(design) for each in (j, Objective(values[1], team, 1, 1, j))]
+            found = [
+                each.derivative(design)
+                for each in (j, Objective(values[1], Controls(values[1]), team, 1, 1, j))
+            ]
         return np.array([*found, values[1].derivative().dat.data_ro])
 
     assert slopes("linear object") == pytest.approx(slopes("a == L"), rel=1e-8)
@@ -263,7 +267,7 @@ def test_j_answers_to_a_change_that_is_below_the_solvers_tolerance():
     parameters = {"solver_parameters": {"pc_type": "lu"}}
     rf = taped(lambda w: steady(w, np.random.default_rng(0), "a == L", **parameters), w)
     with closing(Team(COMM_WORLD)) as team, stop_annotating():
-        j = Objective(rf, team, 1.0, 1.0)
+        j = Objective(rf, Controls(rf), team, 1.0, 1.0)
         j.fast, design = FastReplay(), w.dat.data_ro.copy()
         slope = j.derivative(design).sum()
         assert (j.value(design + 1e-9) - j.value(design)) / 1e-9 == pytest.approx(slope, rel=1e-4)
@@ -323,7 +327,7 @@ def test_gamg_does_not_keep_the_uniform_starts_interpolation(way):
         return assemble(u * dx)
 
     with closing(Team(COMM_WORLD)) as team:
-        j = Objective(rf := taped(functional, w), team, 1.0, 1.0)
+        j = Objective(rf := taped(functional, w), Controls(rf), team, 1.0, 1.0)
         j.fast = FastReplay()
         j.value(w.dat.data_ro.copy())
         with counting() as fast:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy.spatial import KDTree
 from ...algebra.parallel import Array, Mask
 from ...design.shapes import Shapes
 from ...levelset.cut import Cut
-from ...levelset.facets import Facets
+from ...levelset.facets import Domain, Facets
 from ...levelset.search import Nearest, Search, tree_of
 from ...objective.squares import Residuals, Squares, dot
 from .rule import Probe, Rule
@@ -69,60 +70,18 @@ class RuleTerm(Squares):
 
     def misses(self, cut: Cut) -> list[Miss]:
         """One for each rule that was asked for."""
-        if not self.rules:
-            return []
-        ranks, found, (own, search) = cut.cells.ranks, [], self._facets(cut)
-        for rule in self.rules.asked:
-            each = weighted = np.zeros(len(own))
-            for one in self._probed(rule, cut, own, search)[0]:
-                miss = np.abs(one.misses) + np.minimum(one.probe.allowance, 0)
-                each, weighted = np.maximum([each, weighted], [miss, one.probe.emphasis * miss])
-            places = [(float(each[k]), own.centres[k].tolist()) for k in each.argsort()[-1:]]
-            places += [(FURTHEST * cut.cells.field.h, place) for place in rule.flaws(cut)]
-            worst: Any = max(places, default=(0.0, []))
-            mean = ranks.dot(weighted, own.areas) / (ranks.sum(own.areas) or 1)
-            found.append(Miss(rule, mean, *max(ranks.comm.allgather(worst))))
-        return found
+        return self._probing(cut).misses(lambda rule: rule.flaws(cut)) if self.rules else []
 
     def residuals(self, cut: Cut) -> Residuals:
-        (own, search), field, found = self._facets(cut), cut.cells.field, []
-        for rule in self.rules.asked:
-            probed, chosen = self._probed(rule, cut, own, search)
-            found += [_leans(own[mask], rule, k, LEVER * field.h) for k, mask in enumerate(chosen)]
-            for one in probed:
-                found.append(_residuals(own, search.facets, one, FURTHEST * field.h, field.dim))
-        return Residuals.joined(found)
+        return self._probing(cut).residuals()
 
-    def _facets(self, cut: Cut) -> tuple[Facets, Search]:
-        """This rank's facets that the rules bind, and a search on those of all ranks."""
-        cells, domain, facets = cut.cells, self.shapes.domain, Facets.of(cut)
-        whole = facets.of_all(cells.ranks)
-        whole = replace(whole, areas=whole.areas * _widening(domain.dim))
+    def _probing(self, cut: Cut) -> Probing:
+        cells, facets = cut.cells, Facets.of(cut)
         # Between a fixed solid and a fixed void, the boundary is as rough as the mesh.
         fixed = cells.numbers[cells.local(self.shapes.fixed) > 0]
         own = facets[~np.isin(facets.numbers, fixed).all(axis=1)]
-        return own, Search(whole, domain, domain.diameter)
-
-    def _probed(
-        self, rule: Rule, cut: Cut, own: Facets, search: Search
-    ) -> tuple[list[_Probed], list[Mask]]:
-        """What each probe finds. Only a facet's best alternative has misses, and is its chosen."""
-        walled, phi = self._against_the_walls(cut), self._everywhere(cut)
-        options = [
-            [
-                self._result(own, probe, self._found(own, probe, search, phi), walled)
-                for probe in alternative
-            ]
-            for alternative in rule.probes(own.centres)
-        ]
-        misses = np.array([[one.probe.emphasis * one.misses for one in each] for each in options])
-        leans = np.array([rule.lean(own.normals, k)[0] for k in range(len(options))])
-        best = ((misses**2).sum(axis=1) + (LEVER * cut.cells.field.h * leans) ** 2).argmin(axis=0)
-        chosen = [best == k for k in range(len(options))]
-        pairs = zip(options, chosen, strict=True)
-        return [
-            replace(one, misses=one.misses * mask) for each, mask in pairs for one in each
-        ], chosen
+        whole, walled = facets.of_all(cells.ranks), self._against_the_walls(cut)
+        return Probing(self.rules, self.shapes.domain, own, whole, walled, self._everywhere(cut))
 
     def _against_the_walls(self, cut: Cut) -> list[KDTree]:
         """For each field, the nodes of the domain's boundary that are well inside its shape."""
@@ -143,12 +102,75 @@ class RuleTerm(Squares):
             phi[self.band.nodes] = cut.phi
         return self.rules.nodes.whole(phi)
 
-    def _found(self, own: Facets, probe: Probe, search: Search, phi: Array) -> Nearest:
+
+class Probing:
+    """What the rules' probes find from the `own` facets of a boundary, of which `whole` has all.
+
+    `walled` has each field's points on the walls, and `phi` any level set at all nodes.
+    """
+
+    def __init__(
+        self,
+        rules: Rules,
+        domain: Domain,
+        own: Facets,
+        whole: Facets,
+        walled: list[KDTree],
+        phi: Array | None = None,
+    ) -> None:
+        self._rules, self._domain, self._h = rules, domain, rules.nodes.h
+        self._own, self._walled, self._phi = own, walled, phi
+        whole = replace(whole, areas=whole.areas * _widening(domain.dim))
+        self._search = Search(whole, domain, domain.diameter)
+
+    def misses(self, flaws: Callable[[Rule], list[list[float]]] = lambda _: []) -> list[Miss]:
+        """`flaws` gives the further places at which a rule is broken."""
+        ranks, own, found = self._domain.ranks, self._own, []
+        for rule in self._rules.asked:
+            each = weighted = np.zeros(len(own))
+            for one in self._probed(rule)[0]:
+                miss = np.abs(one.misses) + np.minimum(one.probe.allowance, 0)
+                each, weighted = np.maximum([each, weighted], [miss, one.probe.emphasis * miss])
+            places = [(float(each[k]), own.centres[k].tolist()) for k in each.argsort()[-1:]]
+            places += [(FURTHEST * self._h, place) for place in flaws(rule)]
+            worst: Any = max(places, default=(0.0, []))
+            mean = ranks.dot(weighted, own.areas) / (ranks.sum(own.areas) or 1)
+            found.append(Miss(rule, mean, *max(ranks.comm.allgather(worst))))
+        return found
+
+    def residuals(self) -> Residuals:
+        own, others, h, found = self._own, self._search.facets, self._h, []
+        for rule in self._rules.asked:
+            probed, chosen = self._probed(rule)
+            found += [_leans(own[mask], rule, k, LEVER * h) for k, mask in enumerate(chosen)]
+            found += [_residuals(own, others, x, FURTHEST * h, self._domain.dim) for x in probed]
+        return Residuals.joined(found)
+
+    def _probed(self, rule: Rule) -> tuple[list[_Probed], list[Mask]]:
+        """What each probe finds. Only a facet's best alternative has misses, and is its chosen."""
+        own = self._own
+        options = [
+            [self._result(probe, self._found(probe)) for probe in alternative]
+            for alternative in rule.probes(own.centres)
+        ]
+        misses = np.array([[one.probe.emphasis * one.misses for one in each] for each in options])
+        leans = np.array([rule.lean(own.normals, k)[0] for k in range(len(options))])
+        best = ((misses**2).sum(axis=1) + (LEVER * self._h * leans) ** 2).argmin(axis=0)
+        chosen = [best == k for k in range(len(options))]
+        pairs = zip(options, chosen, strict=True)
+        return [
+            replace(one, misses=one.misses * mask) for each, mask in pairs for one in each
+        ], chosen
+
+    def _found(self, probe: Probe) -> Nearest:
         """The nearest point of the boundary, with the side that φ has at the probe.
 
         Near an edge of the shape, or beyond a wall, the nearest facet can tell the wrong side.
         """
-        nodes, found = self.rules.nodes, search.nearest(probe.points, own.kinds)
+        nodes, own, phi = self._rules.nodes, self._own, self._phi
+        found = self._search.nearest(probe.points, own.kinds)
+        if phi is None:
+            return found
         far = np.flatnonzero(np.abs(found.distance) > NEAR * nodes.h)
         far = far[found.distance[far] * phi[nodes.nearest(probe.points[far]), own.kinds[far]] < 0]
         far = far[nodes.depth(probe.points[far]) > 0]
@@ -158,8 +180,8 @@ class RuleTerm(Squares):
         found.direction[wrong] *= -1
         return found
 
-    def _result(self, own: Facets, probe: Probe, found: Nearest, walled: list[KDTree]) -> _Probed:
-        h = self.shapes.field.h
+    def _result(self, probe: Probe, found: Nearest) -> _Probed:
+        h, own, walled = self._h, self._own, self._walled
         depths = np.where(np.isfinite(found.distance), found.distance, 0.0)
         on_a_facet = np.ones(len(own), bool)
         # Material that lies against a wall has no facets.
@@ -173,7 +195,7 @@ class RuleTerm(Squares):
         misses = np.maximum(-probe.side * depths - probe.allowance, 0) if probe.side else depths
         if probe.side < 0:  # There is no material outside the domain.
             off = np.flatnonzero(misses > 0)
-            misses[off[self.rules.nodes.depth(probe.points[off]) < -0.01 * h]] = 0
+            misses[off[self._rules.nodes.depth(probe.points[off]) < -0.01 * h]] = 0
         return _Probed(probe, found, on_a_facet, np.clip(misses, -FURTHEST * h, FURTHEST * h))
 
 

@@ -13,6 +13,7 @@ walls and the fixed regions that face it, across a web that can neither grow nor
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,7 +25,7 @@ from ...levelset.cut import Cut
 from ...levelset.facets import Facets
 from ...levelset.normals import SmoothNormals
 from ...levelset.search import Nearest, Search
-from ...levelset.sizes import FACING
+from ...levelset.sizes import FACING, Boundary
 from ...objective.squares import Residuals, Squares, dot
 from ...objective.terms import Term
 
@@ -47,17 +48,24 @@ class LeastSize(Squares):
         return replace(self, shapes=band)
 
     def residuals(self, cut: Cut) -> Residuals:
-        boundary, field, found = self.shapes.boundary(cut), cut.cells.field, []
-        slack, normals = SLACK * field.h, SmoothNormals(cut)
-        smooth = normals.of(boundary.own)
-        for side, diameter in self.diameters.items():
-            radius = (diameter + slack) / 2
-            discs = _Discs(smooth[boundary.bound(side, boundary.own)].turned(side), radius, slack)
-            facets, walls = boundary.obstacles(side, diameter)
-            found += [discs.entered(facets), discs.walled(walls)]
-            webs, rigid = boundary.webs(side, radius)
-            found.append(_Discs(normals.of(webs).turned(side), radius, slack).walled(rigid))
+        boundary, normals = self.shapes.boundary(cut), SmoothNormals(cut)
+        found = size_residuals(boundary, self.diameters, cut.cells.field.h, normals.of)
         return Residuals.joined(found, normals)
+
+
+def size_residuals(
+    boundary: Boundary, diameters: dict[int, float], h: float, smoothed: Callable[[Facets], Facets]
+) -> list[Residuals]:
+    """`smoothed` gives some facets the normals that their discs lie along."""
+    slack, own, found = SLACK * h, smoothed(boundary.own), []
+    for side, diameter in diameters.items():
+        radius = (diameter + slack) / 2
+        discs = _Discs(own[boundary.bound(side, boundary.own)].turned(side), radius, slack)
+        facets, walls = boundary.obstacles(side, diameter)
+        found += [discs.entered(facets), discs.walled(walls)]
+        webs, rigid = boundary.webs(side, radius)
+        found.append(_Discs(smoothed(webs).turned(side), radius, slack).walled(rigid))
+    return found
 
 
 @dataclass(frozen=True, eq=False)

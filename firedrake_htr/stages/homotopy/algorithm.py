@@ -66,6 +66,7 @@ class Homotopy(Stage):
         state.point, state.eps, state.step, state.unfiltered = point, eps, None, None
         state.radius, state.floor, state.kappa = options.delta0, options.delta_min, options.kappa0
         state.convex, state.finished, state.between_levels = True, False, False
+        state.steps, state.blocked = 0, False
 
     def move_to(self, point: Point) -> None:
         if point is not self.state.point:
@@ -78,20 +79,20 @@ class Homotopy(Stage):
         itself grows without end. But the sharp copy could break a nonlinear constraint, so under
         one they are fitted to the field, after each step.
         """
-        point, merit, fit = self.state.point, self.work.merit, ScalarFit(self.work.merit)
+        point, fit = self.state.point, ScalarFit(self.work.merit)
         if self.state.finished and self.work.options.finish == "nodes":
             return fit.hold(point, EXACT)
         if self.state.between_levels or (point.limits and record.accepted):
-            old = merit.control_map.scalars.values
+            old = point.scalars.values
             stand_in = None if point.limits else sharpened(self.work.shapes, point.w)
             point = fit.hold(point, ROUGH, stand_in)
-            if not np.allclose(merit.control_map.scalars.values, old, 0.2, 0):
+            if not np.allclose(point.scalars.values, old, 0.2, 0):
                 self.work.lbfgs.forget()
         return point
 
     def _prepare(self) -> None:
         self.model.prepare()
-        self.state.between_levels = False
+        self.state.between_levels, self.state.steps = False, self.state.steps + 1
         if self.work.log.first_predicted is None:
             self.work.log.first_predicted = 0.0 - self._surrogate().value
 
@@ -127,8 +128,9 @@ class Homotopy(Stage):
         state, step = self.state, self._surrogate()
         predicted, state.between_levels = 0.0 - step.value, True
         self.work.log.close_level(
-            self.field, "homotopy", state.point.w, predicted, step.multipliers
+            self.field, "homotopy", state.point.w, predicted, step.multipliers, state.blocked
         )
+        state.steps, state.blocked = 0, False
         if self.field.resolves(state.eps):
             state.resolved_dj = state.point.dmerit
 
@@ -163,7 +165,7 @@ class Homotopy(Stage):
         # Failed solves are to blame for a level's end as long as the radius holds the steps back.
         at_the_radius = size >= 0.9 * state.radius
         if trial.outcome == "failed":
-            log.blocked = True
+            state.blocked = True
         elif trial.outcome == "rejected" or not at_the_radius:
-            log.blocked = False
+            state.blocked = False
         return record

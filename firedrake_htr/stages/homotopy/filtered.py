@@ -33,9 +33,9 @@ HIDDEN = 0.05
 
 class FilteredModel(QuasiNewtonModel):
     def prepare(self) -> None:
-        log, blur = self.work.log, self.work.filter
+        blur = self.work.filter
         blur.beta = float(np.clip(STEEPNESS * blur.radius / self.state.eps, 1, 64))
-        if log.levels and not log.open_level():
+        if self.work.log.levels and not self.state.steps:
             self.state.least_gamma = self._price_of_a_layer()
         self._catch_up()
         self.state.refused = False  # Its unknowns are not saved, so no step is used twice.
@@ -99,7 +99,7 @@ class FilteredModel(QuasiNewtonModel):
         at = self.work.filter.restored(self._unknowns())
         if at and self.field.ranks.max(np.abs(at.w - old.w)) > 1e-4:
             self.state.unfiltered, w = work.agree((at.x, at.w))
-            if new := work.merit.point(w):
+            if new := work.merit.point(w, old.setting):
                 work.lbfgs.learn(old, new, memory(work, old))
                 self.state.point = new
 

@@ -36,7 +36,7 @@ class QuasiNewtonModel(LinearModel):
     def knows_curvature(self) -> bool:
         """Until a step has been taken, no curvature means that nothing is known, and not that j is
         flat. The double well would then round the design at once, so it is left out."""
-        return any(iteration.accepted for iteration in self.work.log.history)
+        return self.work.course.has_moved
 
     def estimate(self, problem: Subproblem) -> Step:
         return self.solved(self.roughly, problem, self.state.point.w, self.state.step)

@@ -37,10 +37,11 @@ def needs_guard(merit: Merit, blank: BlankDesigns, start: Point, options: Option
     ranks, span = feasible.field.ranks, feasible.upper - feasible.lower
     if options.finish == "nodes" or len(feasible.rhs) or merit.constraints:
         return True
-    empty = merit.point(feasible.lower) if ranks.count(start.w != feasible.lower) else start
+    is_empty = not ranks.count(start.w != feasible.lower)
+    empty = start if is_empty else merit.point(feasible.lower, start.setting)
     if not empty:
         return True
-    blank.note("empty", empty.j)
+    blank.note("empty", empty.j, empty.setting)
     return ranks.sum(np.maximum(-empty.dj * span, 0)) <= merit.least_variation
 
 
@@ -58,7 +59,7 @@ def _is_first_of_several(options: Options, field: PhaseField, eps: float) -> boo
     """Whether this is a first level that others follow, before a shape stage."""
     following = eps / options.eps_factor
     more = following >= options.eps_min if options.eps_min else not field.is_narrow(eps)
-    return options.finish == "shape" and eps == options.eps0 and more
+    return options.finish != "nodes" and eps == options.eps0 and more
 
 
 def _keeping_material(problem: Subproblem, feasible: FeasibleSet, w: Array) -> Subproblem:

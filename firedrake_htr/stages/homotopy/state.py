@@ -23,6 +23,9 @@ class HomotopyState:
     finished: bool = False
     #: Whether the latest iteration ended a level.
     between_levels: bool = False
+    #: The iterations of this level, and whether failed solves have left its steps so short.
+    steps: int = 0
+    blocked: bool = False
     #: The latest step, which is the next subproblem's first guess, and whether it was refused.
     step: Step | None = None
     refused: bool = False

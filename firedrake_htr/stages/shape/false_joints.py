@@ -18,7 +18,7 @@ from ...levelset.cut import Cut
 from ...levelset.facets import Facets
 from ...levelset.pieces import bridges, piece_numbers
 from ...levelset.search import Search
-from ...levelset.sizes import Boundary
+from ...levelset.sizes import Boundary, FixedNodes
 from ...manufacture.sizes.weights import MARGIN, REPRESENTED
 from ...objective.blank import BlankDesigns
 from ...records import Iteration
@@ -48,7 +48,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
         return None
     w = np.where(field.widened(necks, 1) & _unclaimed(shapes, stage.cut), feasible.upper, old.w)
     w = np.where(field.widened(gaps, 1), feasible.lower, w)
-    if (exposed := merit.value(w)) is None:  # So abrupt a change may fail with any design.
+    if (exposed := merit.value(w, old.setting)) is None:  # So abrupt a change may well fail.
         return None
     loss = exposed - old.merit - max(field.ranks.dot(old.dmerit, w - old.w), 0)
     if loss <= RELIED_ON * blank.variation(old) or loss <= RELIED_ON * blank.worth(old):
@@ -60,7 +60,8 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
 
     # A gap that is worse closed than open is left to the least gap, which widens it.
     cut = _closed(shapes, stage.cut, gaps) if field.ranks.count(gaps) else None
-    if cut and (point := merit.point(shapes.design(cut))) and point.merit < exposed:
+    point = cut and merit.point(shapes.design(cut), old.setting)
+    if cut and point and point.merit < exposed:
         stage.take(cut, point)
         stage.hold(contacts)
     coarsest = field.ranks.max(field.sizes[necks | gaps])
@@ -88,7 +89,9 @@ def narrows(shapes: Shapes, cut: Cut, side: int) -> Mask:
     met = np.unique(octaves[cut.integrals() > 0]).tolist()
     for octave in sorted(set(field.ranks.comm.allreduce(met))):
         h = field.h * 2**octave
-        boundary = Boundary(facets, cells, 0 * cut.phi, shapes.domain, h=h)
+        boundary = Boundary(
+            facets, FixedNodes.of(cells, 0 * cut.phi), shapes.domain, h, field.count
+        )
         own, misses = boundary.misses(side, REPRESENTED * h / 2)
         numbers = own.numbers[misses > 0].ravel()
         thin |= (cells.add_anywhere(numbers, np.ones(len(numbers))) > 0) & (octaves == octave)

@@ -14,6 +14,7 @@ from ...algebra.parallel import Array
 from ...levelset.cut import Cut
 from ...objective.lbfgs import LBFGS
 from ...records import Iteration
+from ..log import Log
 from ..stiffness import memory
 from .candidates import Candidates
 from .stage import LONGEST, ShapeStage
@@ -31,15 +32,11 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
     too_thin = stage.sizes.are_missed()
     if not (cut := _next_candidate(stage, too_thin)):
         return None
-    control_map, old, before = stage.work.merit.control_map, stage.state.point, stage.objective
+    old, before = stage.state.point, stage.objective
     if not too_thin:  # What is left of the penalty is for a margin, which is worth no loss of j.
         before -= stage.sizes.value()
-    goal, scalars, better = before - stage.negligible(), control_map.scalars, False
-    try:
-        trial = _settled(stage, cut, goal)
-        better = trial is not None and trial.objective < goal and not trial.rules.broken()
-    finally:
-        control_map.scalars = control_map.scalars if better else scalars
+    trial = _settled(stage, cut, goal := before - stage.negligible())
+    better = trial is not None and trial.objective < goal and not trial.rules.broken()
     if not better:
         stage.state.refused_moves += 1
         stage.state.refused_nodes = np.maximum(_refused(stage), _changed(stage, cut))
@@ -61,7 +58,7 @@ def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     # A merit whose weights adapt cannot compare two layouts.
     if (
         point.limits
-        or work.log.blocked
+        or stage.state.blocked
         or (stage.state.thinned and not too_thin)
         or stage.state.refused_moves >= FAILURES
         or stage.state.kept_moves >= SUCCESSES
@@ -104,13 +101,11 @@ def _settled(stage: ShapeStage, cut: Cut, goal: float) -> ShapeStage | None:
     It has a log and a memory of its own. None means that the shape's solve failed.
     """
     work, old, field = stage.work, stage.state.point, stage.field
-    if not (point := work.merit.point(stage.shapes.design(cut))):
+    if not (point := work.merit.point(stage.shapes.design(cut), old.setting)):
         return None
     lbfgs = LBFGS(field, work.options, work.lbfgs.pairs)
     lbfgs.learn(old, point, memory(work, old))
-    log = replace(
-        work.log, history=[it for it in work.log.history if it.level < len(work.log.levels)]
-    )
+    log = Log(levels=work.log.levels)
     scratch = replace(work, log=log, lbfgs=lbfgs, derivative_check=None)
     state = replace(stage.state, phi=cut.phi, point=point, radius=LONGEST, at_rest=False)
     trial = ShapeStage(scratch, state)

@@ -39,6 +39,10 @@ class ShapeState:
     multipliers: Array
     #: Whether no step of the boundary is left to take.
     at_rest: bool = False
+    #: Whether no move and no mending is left either.
+    settled: bool = False
+    #: Whether failed solves have left the steps as short as they are.
+    blocked: bool = False
     #: Whether the point is still the homotopy's, as it is until the first step.
     new: bool = False
     #: With a least size, the weight of its term, and how often that has been raised.
@@ -109,7 +113,7 @@ class ShapeStage(Stage):
 
     def wake(self, radius: float = FIRST) -> None:
         """Go on, since the objective or the mesh has changed."""
-        self.state.radius, self.state.at_rest = radius, False
+        self.state.radius, self.state.at_rest, self.state.settled = radius, False, False
 
     def wake_gently(self) -> None:
         """Go on after a weight has risen, which calls for short steps only."""
@@ -120,7 +124,7 @@ class ShapeStage(Stage):
             penalty.begin()
 
     def iterate(self) -> Iteration:
-        scalars = self.work.merit.control_map.scalars
+        scalars = self.state.point.scalars
         if scalars and scalars.response is None and not self.state.new:
             self.work.lbfgs.forget()  # Its pairs are for scalars that stood still.
             self.move_to(ScalarFit(self.work.merit).follow(self.state.point, 0.0, ROUGH))
@@ -150,7 +154,7 @@ class ShapeStage(Stage):
 
         # Failed solves are to blame for the stage's end if they have left the radius this short.
         held_back = trial.outcome == "stationary" and radius < 0.1 * FIRST
-        log.blocked = trial.outcome == "failed" or (log.blocked and held_back)
+        state.blocked = trial.outcome == "failed" or (state.blocked and held_back)
         for penalty in self.penalties:
             penalty.press(predicted)
         return self.record("shape", old, trial.outcome, radius, predicted, trial.actual)
@@ -212,7 +216,7 @@ class ShapeStage(Stage):
         ironing = Perimeter(max(0, 3 * self._force() - 4 * self.price))
         self.begin_penalties()
         moved = self._minimised(Sum([self._model(), self.terms, ironing]))
-        new = self.work.merit.point(self.shapes.design(moved))
+        new = self.work.merit.point(self.shapes.design(moved), old.setting)
         self.take(moved, new or old)
         if new:
             self.state.new, self.work.log.first_design = False, new.w
@@ -229,7 +233,8 @@ class ShapeStage(Stage):
 
     def take_regardless(self, cut: Cut | None) -> bool:
         """Take this shape whatever its j, if there is one and its solve succeeds."""
-        if cut and (point := self.work.merit.point(self.shapes.design(cut))):
+        setting = self.state.point.setting
+        if cut and (point := self.work.merit.point(self.shapes.design(cut), setting)):
             self.take(cut, point)
             return True
         return False

@@ -8,7 +8,7 @@ from typing import Any
 import firedrake
 import numpy as np
 import ufl
-from firedrake import Function, TestFunction, TrialFunction
+from firedrake import Function, MeshGeometry, SpatialCoordinate, TestFunction, TrialFunction
 from pyadjoint import AdjFloat
 
 from ..internals.solvers import assembler
@@ -32,8 +32,15 @@ class KeptForm:
 
     def pulled_back(self, values: list[Any], place: int, seed: Any) -> Any:
         """The derivative of ⟨form, seed⟩ in the input at `place`, or None if that is zero."""
+        return self._pulled(values, self._copies.items[place], seed)
+
+    def moved(self, values: list[Any], mesh: Any, seed: Any) -> Any:
+        """The same in the coordinates of a mesh."""
+        return self._pulled(values, mesh, seed)
+
+    def _pulled(self, values: list[Any], item: Any, seed: Any) -> Any:
         self._copies.load(values)
-        factor, item = 1.0, self._copies.items[place]
+        factor = 1.0
         if isinstance(seed, float):
             factor = float(seed)
         else:
@@ -84,6 +91,8 @@ class FastAssembly:
 
     def derivative(self, taped: list[Any], seed: Any, adjoint: Any, dependency: int) -> Any:
         values, place = self._sources.values(taped), self._sources.place_of(dependency)
+        if isinstance(mesh := taped[dependency], MeshGeometry):
+            return self._kept_form(values).moved(values, mesh, seed)
         assert place is not None
         return self._kept_form(values).pulled_back(values, place, seed)
 
@@ -96,6 +105,10 @@ class FastAssembly:
 
 
 def _derivative(form: Any, item: Any, seed: Any) -> Any:
+    if isinstance(item, MeshGeometry):
+        number = firedrake.action(form, seed) if form.arguments() else form
+        shifts = TestFunction(item.coordinates.function_space())
+        return firedrake.derivative(number, SpatialCoordinate(item), shifts)
     if item not in form.coefficients():
         return 0
     space = item.function_space()

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from firedrake import Function, MeshGeometry
+from firedrake import Function
 from firedrake.adjoint_utils import blocks
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from pyadjoint import Block, Tape, get_working_tape, no_annotations, stop_annotating
@@ -40,9 +40,13 @@ NOTHING: Any = object()
 
 
 class FastReplay:
-    """One serves all tapes of a run. `given_back` counts the blocks that failed their check."""
+    """One serves all tapes of a run. `given_back` counts the blocks that failed their check.
 
-    def __init__(self) -> None:
+    It makes no `checks` of a tape whose like has passed them on another mesh.
+    """
+
+    def __init__(self, checks: bool = True) -> None:
+        self.checks = checks
         self.store, self.given_back, self._warned = Store(), 0, False
         self._blocks: dict[Block, FastBlock | None] = {}
 
@@ -114,7 +118,8 @@ class FastBlock:
         self.block, self._way, self._replay = block, way, replay
         self._solves = isinstance(way, FastSolve)
         self.tolerance = 0.0
-        self.checked: set[Any] = set()
+        every = {"solution", "adjoint", *range(len(block.get_dependencies()))}
+        self.checked: set[Any] = set() if replay.checks else every
         self._raised = self.depends_on_history = False
 
     def recompute(self, markings: bool = False) -> None:
@@ -140,8 +145,7 @@ class FastBlock:
         if seed is None or not wanted:
             return
         inputs = self._inputs()
-        moves_the_mesh = any(isinstance(variable.output, MeshGeometry) for _, variable in wanted)
-        adjoint = NOTHING if moves_the_mesh else self._try(self._way.adjoint, inputs, seed)
+        adjoint = self._try(self._way.adjoint, inputs, seed)
         if adjoint is NOTHING or not self.checked >= {"adjoint", *(k for k, _ in wanted)}:
             derivatives = self._plain_derivatives(inputs, seed, wanted, adjoint)
         else:

@@ -84,6 +84,10 @@ class Equation:
         """−⟨∂F/∂x, adjoint⟩ for the input x at this place."""
         return self._form("adjoint", self._minus_F, values).pulled_back(values, place, adjoint)
 
+    def moved(self, values: list[Any], mesh: Any, adjoint: Function) -> Any:
+        """The same for the coordinates of a mesh."""
+        return self._form("adjoint", self._minus_F, values).moved(values, mesh, adjoint)
+
     def norm(self, vector: Array) -> float:
         return float(np.sqrt(self.ranks.dot(vector, vector)))
 
@@ -156,6 +160,8 @@ class FastSolve:
     def derivative(self, taped: list[Any], seed: Any, adjoint: Function, dependency: int) -> Any:
         equation, values = self._equation, self._at_the_solution(taped)
         bc = self._block.get_dependencies()[dependency].output
+        if isinstance(bc, firedrake.MeshGeometry):
+            return equation.moved(values, bc, adjoint)
         if isinstance(bc, DirichletBC):
             reaction = flat(seed) + flat(equation.pulled_back(values, equation.unknown, adjoint))
             reaction = filled(Function(equation.space), reaction)

@@ -59,6 +59,15 @@ def posed_by(block: Any) -> Posed:
     return Posed(lhs, rhs, u, list(Enlist(bcs)) if bcs else [], extras, one_step)
 
 
+def as_it_stands(block: Any) -> tuple[Posed, dict[str, Any]]:
+    """A solve of a mended tape, and the keywords of its solver."""
+    keywords = {k: v for k, v in block.forward_kwargs.items() if k not in OF_THE_PROBLEM}
+    if not isinstance(block, Solve):
+        return posed_by(block), keywords
+    extras = {"J": block.problem_J, "Jp": block.problem_Jp, "appctx": block.context}
+    return Posed(block.lhs, block.rhs, block.func, block.bcs, extras, block.one_step), keywords
+
+
 def unlisted_forms(block: Any) -> Iterator[Any]:
     """The forms and expressions of a solve whose Functions its block may not know of."""
     posed = posed_by(block)

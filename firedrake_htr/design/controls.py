@@ -1,16 +1,13 @@
-"""The user's controls, checked, and their values as one array."""
+"""The user's controls, checked: the binary fields and the scalars."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from firedrake import Function
 
-from ..algebra.parallel import Array
+from ..tape.control_array import ControlArray
 
 REMEDY = (
     'Make the control w = Function(FunctionSpace(mesh, "CG", 1)), or "DG", 0. If the PDE needs it '
@@ -19,7 +16,7 @@ REMEDY = (
 FOR_SCALARS = 'Write a scalar control as Function(FunctionSpace(mesh, "R", 0)).'
 
 
-class Controls:
+class Controls(ControlArray):
     """The array has this rank's values of the binary fields, interleaved, and then the scalars."""
 
     def __init__(self, rf: Any) -> None:
@@ -27,17 +24,16 @@ class Controls:
             raise ValueError("An ensemble's members must share the controls: scatter_control=True.")
         if not isinstance(getattr(rf, "functional", 0.0), float):
             raise ValueError("The functional must be one number, such as assemble(form) returns.")
-        self.controls = list(rf.controls)
-        self.functions = [control.control for control in self.controls]
-        if len(set(map(id, self.functions))) < len(self.functions):
+        functions = [control.control for control in rf.controls]
+        if len(set(map(id, functions))) < len(functions):
             raise ValueError("The list of controls has one Function twice. Name each once.")
-        kinds = [_kind(function) for function in self.functions]
+        kinds = [_kind(function) for function in functions]
         fields = [k for k, kind in enumerate(kinds) if kind != "scalar"]
         if not fields:
             raise ValueError(f"Every control is in the Real space, and none is binary. {REMEDY}")
         #: That of the binary fields, and whether it has a value in each cell.
-        self.space, self.cellwise = self.functions[fields[0]].function_space(), "cells" in kinds
-        if any(self.functions[k].function_space() != self.space for k in fields):
+        self.space, self.cellwise = functions[fields[0]].function_space(), "cells" in kinds
+        if any(functions[k].function_space() != self.space for k in fields):
             raise ValueError(
                 "The binary controls are in different spaces. Make them all in one, and "
                 "interpolate any that the PDE needs in another while the tape is recording."
@@ -46,54 +42,10 @@ class Controls:
         self.count, self.binary = len(fields), len(fields) * self.space.dof_dset.size
         #: The places of the scalars in the user's list.
         self.scalars = [k for k, kind in enumerate(kinds) if kind == "scalar"]
-        self.size = self.binary + len(self.scalars)
         parts = {k: slice(n, self.binary, self.count) for n, k in enumerate(fields)}
         parts |= {k: slice(n, n + 1) for n, k in enumerate(self.scalars, start=self.binary)}
-        #: Where each control's values are.
-        self.parts = [parts[k] for k in range(len(kinds))]
-
-    def __len__(self) -> int:
-        return len(self.controls)
-
-    def flat(self, functions: Sequence[Any]) -> Array:
-        """The values of a Function or a Cofunction for each control. None stands for zero."""
-        values = np.zeros(self.size)
-        for part, function in zip(self.parts, functions, strict=True):
-            if function is not None:
-                values[part] = function.dat.data_ro
-        return values
-
-    def made(self, values: Array, name: str | None = None) -> list[Function]:
-        """A new Function for each control."""
-        functions = []
-        for k, (part, like) in enumerate(zip(self.parts, self.functions, strict=True)):
-            numbered = name and name + str(k) * (len(self) > 1)
-            functions.append(Function(like.function_space(), name=numbered))
-            functions[-1].dat.data_wo[:] = values[part]
-        return functions
-
-    def returned(self, values: Array, name: str | None = "design") -> Any:
-        """As pyadjoint returns them: one Function, or a list of several."""
-        functions = self.made(values, name)
-        return functions if len(self) > 1 else functions[0]
-
-    def start(self) -> Array:
-        """Their values on the tape, where every pyadjoint optimiser starts."""
-        return self.flat([control.tape_value() for control in self.controls])
-
-
-@contextmanager
-def some_unused() -> Iterator[None]:
-    """pyadjoint logs each derivative in a control that a functional does not hold."""
-
-    def keep(record: logging.LogRecord) -> bool:
-        return not str(record.msg).startswith("Adjoint value is None")
-
-    logging.root.addFilter(keep)
-    try:
-        yield
-    finally:
-        logging.root.removeFilter(keep)
+        places = [parts[k] for k in range(len(kinds))]
+        super().__init__(list(rf.controls), places, self.binary + len(self.scalars))
 
 
 def _kind(control: Any) -> str:

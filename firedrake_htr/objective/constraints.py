@@ -12,13 +12,13 @@ from pyadjoint import EqualityConstraint, InequalityConstraint, ReducedFunctiona
 from pyadjoint.optimization.constraints import MergedConstraints
 
 from ..algebra.parallel import Array, Mask, Ranks
+from ..design.controls import Controls
 from ..limits import Limit
-from .controls import Controls
-from .failures import SolveFailed, naming_failures
+from ..tape.failures import SolveFailed, naming_failures
+from ..tape.graph import blocks_of
+from ..tape.objective import Objective
+from ..tape.parameters import solves_nothing
 from .formula import Assembled, Form, Formula, OwnClass
-from .graph import blocks_of
-from .objective import Objective
-from .parameters import solves_nothing
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,8 @@ from firedrake import Cofunction, Constant, Function, assemble, derivative
 from pyadjoint.enlisting import Enlist
 
 from ..algebra.parallel import Array, Ranks
-from .controls import Controls, some_unused
+from ..design.controls import Controls
+from ..tape.control_array import some_unused
 
 
 class Formula(Protocol):
@@ -116,12 +117,11 @@ class Form:
                 "UFL constraints do not keep theirs. While the tape records, write it as "
                 "firedrake_htr.AtMost(ReducedFunctional(assemble(w * dx), controls), budget)."
             )
-        self._controls, self._copies = controls, controls.made(controls.start())
-        copies = dict(zip(controls.functions, self._copies, strict=True))
+        self._controls, self.copies = controls, controls.made(controls.start())
+        copies = dict(zip(controls.functions, self.copies, strict=True))
         self.form = ufl.replace(constraint.form, {**copies, constraint.u: copies[own[0]]})
         self._slopes = [
-            derivative(self.form, f) if f in self.form.coefficients() else None
-            for f in self._copies
+            derivative(self.form, f) if f in self.form.coefficients() else None for f in self.copies
         ]
 
     def value(self, w: Array) -> Array:
@@ -134,7 +134,7 @@ class Form:
         return self._controls.flat(slopes)[None]
 
     def _assign(self, w: Array) -> None:
-        for copy, part in zip(self._copies, self._controls.parts, strict=True):
+        for copy, part in zip(self.copies, self._controls.parts, strict=True):
             copy.dat.data_wo[:] = w[part]
 
 

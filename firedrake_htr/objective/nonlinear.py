@@ -7,8 +7,9 @@ import functools
 import numpy as np
 
 from ..algebra.parallel import Array
+from ..design.controls import Controls
+from ..tape.objective import Objective
 from .constraints import Entry
-from .objective import Objective
 
 
 class Nonlinear:
@@ -69,7 +70,9 @@ class Nonlinear:
 
 
 def _follower(j: Objective, entry: Entry) -> Objective:
-    follower = Objective(entry.constraint.rf, j.team, 1.0, 1.0, leader=j)
+    follower = Objective(
+        entry.constraint.rf, Controls(entry.constraint.rf), j.team, 1.0, 1.0, leader=j
+    )
     if not follower.depends_on_control():
         raise ValueError(
             f"Constraint {entry.number}, {entry.constraint!r}, does not depend on the control. "

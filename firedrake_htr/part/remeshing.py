@@ -1,0 +1,122 @@
+"""A body with new cells of given sizes, by Dapogny, Dobrzynski and Frey's Mmg."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..algebra.parallel import Array, Indices
+from ..levelset.clipping import measures
+from ..meshing.conforming import oriented, row_numbers, sides
+from .body import FLAT, Body, normals
+
+#: The most that neighbouring edges differ by, as a factor.
+GRADATION = 1.6
+
+
+class MeshingFailed(RuntimeError):
+    """Its message is the cause."""
+
+
+def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: float) -> Body:
+    """The walls, the patches and the regions stay exactly as they are.
+
+    Args:
+        body: the old one.
+        sizes: gives the length of the edges that is wanted at some points.
+        finest: the shortest edge that a bend of the materials' boundary may call for.
+        sag: how far the facets of that boundary may be from a smooth surface through its points.
+            With 0, the boundary stays exactly as it is too.
+    """
+    from mmgpy import MmgMesh2D, MmgMesh3D
+
+    dim, old = body.dim, body.points
+    rigid = body.rigid() if sag else np.vstack([body.rigid(), body.interface()])
+    unlabelled = body.between(body.regions) | body.between(body.materials)
+    facets = np.vstack([body.facets, body.inner_facets[0][unlabelled]])
+    first = np.unique(row_numbers(np.sort(facets, axis=1)), return_index=True)[1]
+    references = np.append(body.patches + 2, np.ones(unlabelled.sum(), np.intp))[first]
+    facets, kinds = facets[first], int(body.materials.max()) + 1
+    is_seam = np.array([False, False, *(label.seam for label in body.facet_labels)])[references]
+    cells = _ints(body.cells), _ints(1 + body.regions * kinds + body.materials)
+    mesh: Any = MmgMesh2D() if dim == 2 else MmgMesh3D()
+    if dim == 2:
+        mesh.set_mesh_size(vertices=len(old), triangles=len(body.cells), edges=len(facets))
+        mesh.set_vertices(old)
+        mesh.set_triangles(*cells)
+        mesh.set_edges(_ints(facets), _ints(references))
+        mesh.set_required_edges(_ints(np.flatnonzero(is_seam)))
+    else:
+        ridges = _ridges(old, rigid)
+        counts = {"triangles": len(facets), "edges": len(ridges), "tetrahedra": len(body.cells)}
+        mesh.set_mesh_size(vertices=len(old), **counts)
+        mesh.set_vertices(old)
+        mesh.set_tetrahedra(*cells)
+        mesh.set_triangles(_ints(facets), _ints(references))
+        mesh.set_edges(_ints(ridges))
+        mesh.set_ridge_edges(_ints(np.arange(len(ridges))))
+        mesh.set_required_triangles(_ints(np.flatnonzero(is_seam)))
+    corners = np.flatnonzero(np.linalg.eigvalsh(body.blocked(rigid))[:, 0] > FLAT)
+    mesh.set_corners(_ints(corners))
+    mesh.set_required_vertices(_ints(np.union1d(corners, facets[is_seam])))
+    wanted = sizes(old)
+    mesh["metric"] = wanted[:, None]
+    try:
+        mesh.remesh(
+            **{"hmin": min(finest, wanted.min()), "hmax": 1.01 * wanted.max(), "hgrad": GRADATION},
+            **{"hausd": sag or wanted.max(), "angle": 0, "opnbdy": 1, "verbose": -1},
+        )
+    except RuntimeError as error:
+        raise MeshingFailed(f"Mmg could not mesh the part ({error})") from error
+    return _checked(body, _read(mesh, body, kinds))
+
+
+def _ints(values: Any) -> Any:
+    return np.ascontiguousarray(values, np.int32)
+
+
+def _ridges(points: Array, facets: Indices) -> Indices:
+    """The edges at which some of these triangles are not in one plane."""
+    edges = np.sort(sides(facets, 2), axis=1)
+    _, first, number = np.unique(row_numbers(edges), return_index=True, return_inverse=True)
+    normal = np.repeat(normals(points[facets]), 3, axis=0)
+    bends = (np.cross(normal, normal[first][number]) ** 2).sum(axis=1)
+    return edges[first[np.bincount(number, bends > FLAT) > 0]]
+
+
+def _read(mesh: Any, old: Body, kinds: int) -> Body:
+    points = mesh.get_vertices()
+    lists = [mesh.get_triangles_with_refs(), mesh.get_edges_with_refs()]
+    if old.dim == 3:
+        lists = [mesh.get_tetrahedra_with_refs(), lists[0]]
+    (cells, of_cells), (facets, of_facets) = ([x.astype(np.intp) for x in pair] for pair in lists)
+    twins, tied = np.arange(len(points)), np.flatnonzero(old.twins != np.arange(len(old.twins)))
+    if len(tied):
+        find = KDTree(points).query
+        twins[find(old.points[tied])[1]] = find(old.points[old.twins[tied]])[1]
+    regions, materials = np.divmod(of_cells - 1, kinds)
+    labelled = of_facets >= 2
+    return replace(
+        old,
+        **{"points": points, "twins": twins, "cells": oriented(points, cells)},
+        **{"materials": materials, "regions": regions},
+        **{"facets": facets[labelled], "patches": of_facets[labelled] - 2},
+    )
+
+
+def _checked(old: Body, new: Body) -> Body:
+    for name, (before, after) in {
+        "region": [np.bincount(b.regions, b.volumes(), len(b.cell_labels)) for b in (old, new)],
+        "patch": [_areas(old), _areas(new)],
+    }.items():
+        if not np.allclose(after, before, 1e-3, 1e-6 * before.sum()):
+            raise MeshingFailed(f"Mmg changed the size of a {name} of the domain")
+    return new
+
+
+def _areas(body: Body) -> Array:
+    return np.bincount(body.patches, measures(body.points[body.facets]), len(body.facet_labels))

@@ -1,0 +1,87 @@
+"""How far each node of a body's boundary may go, before the body is meshed anew."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..algebra.parallel import Array, Mask
+from ..levelset.facets import Facets
+from ..levelset.search import tree_of
+from .background import Background
+from .motion import Motion
+
+#: All are in the user's cells. The furthest that a node goes on one mesh.
+FURTHEST = 1.5
+#: The thinnest that a member or a gap gets, and that a gap to a wall does.
+THINNEST, TO_A_WALL = 0.4, 0.05
+#: The nearest that the boundary comes to a node that the bounds fix.
+TO_A_FIXED_NODE = 0.7
+#: The least share of its volume that a cell keeps.
+SQUEEZED = 0.2
+
+
+class Room:
+    """`lower` and `upper` bound the motion's unknowns, and `sizes` are the user's cells there."""
+
+    def __init__(self, motion: Motion, background: Background) -> None:
+        self._motion, self._x = motion, motion.body.points[motion.nodes]
+        self._volumes, self.sizes = motion.body.volumes(), background.sizes(self._x)
+        own = motion.facets(np.zeros(len(motion)), background.field.count)
+        self.lower, self.upper = (
+            side
+            * motion.free
+            * np.clip(
+                np.min(
+                    [
+                        (self._gaps(own, side, None) - THINNEST * self.sizes) / 2,
+                        self._gaps(background.domain.walls, side, 1) - TO_A_WALL * self.sizes,
+                        self._to_fixed_nodes(background, side),
+                    ],
+                    axis=0,
+                ),
+                0,
+                FURTHEST * self.sizes,
+            )
+            for side in (-1, 1)
+        )
+
+    def squeezed(self, s: Array, leniency: float = 1.0) -> Mask:
+        """The nodes near the cells that this motion would press too flat."""
+        body = self._motion.body.moved(self._motion.points(s))
+        bad = body.cells[body.volumes() < leniency * SQUEEZED * self._volumes]
+        if not len(bad):
+            return np.zeros(len(s), bool)
+        distances = tree_of(self._motion.body.points[np.unique(bad)]).query(self._x)[0]
+        return distances <= distances.min() + 0.7 * self.sizes
+
+    def _gaps(self, facets: Facets, side: int, facing: int | None) -> Array:
+        """Along the normal, to a facet that lies across it. Walls must be `facing` the node."""
+        gaps, reach = np.full(len(self._x), np.inf), 2 * FURTHEST + THINNEST
+        if not (len(facets) and len(gaps)):
+            return gaps
+        normals, tree = side * self._motion.normals, tree_of(facets.centres)
+        radii = facets.areas ** (1 / (self._x.shape[1] - 1))
+        for depth in np.arange(0, reach, 0.4):
+            k = tree.query(self._x + depth * self.sizes[:, None] * normals, min(4, tree.n))[1]
+            k = k.reshape(len(gaps), -1)
+            chords = facets.centres[k] - self._x[:, None]
+            cosines = np.einsum("pka,pa->pk", facets.normals[k], normals)
+            across = -cosines > 0.5 if facing else np.abs(cosines) > 0.5
+            ahead = (chords * facets.normals[k]).sum(axis=2) / np.where(across, cosines, 1)
+            aside = np.linalg.norm(chords - ahead[..., None] * normals[:, None], axis=2)
+            apart = ~(facets.numbers[k] == np.arange(len(gaps))[:, None, None]).any(axis=2)
+            # Its own neighbourhood, bent a little, lies at no distance along the normal.
+            beyond = ahead > (0 if facing else 0.3 * np.linalg.norm(chords, axis=2))
+            hit = across & beyond & (aside < 0.8 * radii[k]) & (apart | bool(facing))
+            gaps = np.minimum(gaps, np.where(hit, ahead, np.inf).min(axis=1))
+        return gaps
+
+    def _to_fixed_nodes(self, background: Background, side: int) -> Array:
+        fixed = background.points[background.fixed.any(axis=1)]
+        if not (len(fixed) and len(self._x)):
+            return np.full(len(self._x), np.inf)
+        distances, near = (
+            x.reshape(len(self._x), -1) for x in tree_of(fixed).query(self._x, min(6, len(fixed)))
+        )
+        ahead = side * np.einsum("pka,pa->pk", fixed[near] - self._x[:, None], self._motion.normals)
+        return np.where(ahead > 0, distances, np.inf).min(axis=1) - TO_A_FIXED_NODE * self.sizes

@@ -1,0 +1,52 @@
+"""The metric that keeps a step of the boundary smooth, and the removal of ripples."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse
+
+from ..algebra.parallel import Array
+from .body import Body
+from .model import Expansion, Limits, Model
+from .motion import Motion, factorised
+from .room import Room
+
+
+def metric(motion: Motion, lengths: Array) -> scipy.sparse.csr_array:
+    """That of ∫ s² + ℓ⁴ (Δs)², which hardly lets through a wave that is shorter than 2πℓ."""
+    return scipy.sparse.diags_array(motion.mass).tocsr() + _bending(motion, lengths)
+
+
+def faired(motion: Motion, room: Room, cells: float) -> Body:
+    """The body without the waves of its boundary that are shorter than 2π times so many cells.
+
+    The curvature is drawn towards its own local mean, so that an arc stays as it is.
+    """
+    count, lengths, inner = len(motion), cells * room.sizes, ~motion.rim
+    still, mass = np.zeros(count), motion.mass * inner
+    bends = motion.bends() * inner
+    blur = (
+        scipy.sparse.diags_array(mass + 1e-6 * motion.mass)
+        + (1.5 * lengths.mean()) ** 2 * motion.stiffness
+    )
+    ripples = (bends / motion.mass - factorised(blur)(bends)) * inner
+    nothing = Expansion(0.0, still, scipy.sparse.csr_array((count, count)))
+    none, rows = np.zeros(0), np.zeros((0, count))
+    model = Model(
+        *(still, motion.stiffness @ (lengths**4 * ripples), metric(motion, lengths), rows, none),
+        *(Limits(none, none, none > 0), none, rows, lambda _: nothing),
+    )
+    s = model.minimum(
+        np.maximum(room.lower, -room.sizes / 2), np.minimum(room.upper, room.sizes / 2), 0.0
+    )
+    for _ in range(8):
+        if not (squeezed := room.squeezed(s)).any():
+            return motion.body.moved(motion.points(s))
+        s = np.where(squeezed, s / 2, s)
+    return motion.body
+
+
+def _bending(motion: Motion, lengths: Array) -> scipy.sparse.csr_array:
+    """A rim has no curvature of its own, so the boundary may turn freely there."""
+    weights = scipy.sparse.diags_array(lengths**4 * ~motion.rim / motion.mass)
+    return motion.stiffness @ weights @ motion.stiffness

@@ -1,0 +1,56 @@
+"""A body as a Firedrake mesh on all ranks, and the way between the two."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace
+from scipy.spatial import KDTree
+
+from ..algebra.parallel import Array, Ranks
+from ..meshing.joining import spread_mesh
+from ..meshing.naming import name_of
+from .body import Body
+
+
+class SpreadBody:
+    """`mesh` has the user's markers. Its coordinates and its cells are found by their places."""
+
+    def __init__(self, body: Body, ranks: Ranks, overlap: Any) -> None:
+        whole = replace(body.fitted(0, 0), marked=body.marked_facets())
+        self.mesh = mesh = spread_mesh(whole, body.marked_cells(), ranks, overlap_type=overlap)
+        self._ranks, self._body, x = ranks, body, mesh.coordinates
+        local = KDTree(body.points).query(x.dat.data_ro_with_halos)[1]
+        self._points, self._corners = local[: len(x.dat.data_ro)], local[x.cell_node_map().values]
+        self.cellwise = FunctionSpace(mesh, "DG", 0)
+        names, cells = name_of(body.cells), np.empty(len(self._corners), np.intp)
+        order = np.argsort(names)
+        found = order[np.searchsorted(names, name_of(self._corners), sorter=order)]
+        cells[self.cellwise.cell_node_map().values[:, 0]] = found
+        self._cells = cells
+
+    def coordinates(self, points: Array) -> Array:
+        """This rank's, as one vector."""
+        return points[self._points].ravel()
+
+    def pulled(self, derivative: Array) -> Array:
+        """The chain rule for `coordinates`."""
+        total = np.zeros_like(self._body.points)
+        np.add.at(total, self._points, derivative.reshape(-1, self._body.dim))
+        return self._ranks.add(total)
+
+    def function(self, values: Array) -> Function:
+        """From a value for each of the body's cells."""
+        function = Function(self.cellwise)
+        function.dat.data_wo[:] = values[self._cells]
+        return function
+
+    def at_points(self, values: Array) -> Array:
+        """For each of the body's points, from this rank's nodes of CG1."""
+        nodal = Function(FunctionSpace(self.mesh, "CG", 1))
+        nodal.dat.data_wo[:] = values
+        found = np.full(len(self._body.points), -np.inf)
+        found[self._corners] = nodal.dat.data_ro_with_halos[nodal.cell_node_map().values]
+        return np.max(self._ranks.comm.allgather(found), axis=0)

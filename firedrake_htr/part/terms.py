@@ -1,0 +1,125 @@
+"""What a part's objective has beside j: the price of its boundary, its sizes and its rules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from ..algebra.matrices import sparse_rows
+from ..algebra.parallel import Array, Indices
+from ..levelset.facets import Facets
+from ..levelset.search import tree_of
+from ..levelset.sizes import Boundary, FixedNodes
+from ..manufacture.rules.rules import Rules
+from ..manufacture.rules.term import Miss, Probing
+from ..manufacture.sizes.term import size_residuals
+from ..objective.squares import Residuals
+from .background import Background
+from .model import Expansion
+from .motion import Motion
+
+#: In the user's cells: a node this near to a fixed one is held by it, and up to the second it is
+#: in a corner with it.
+HELD, BESIDE = 0.9, 2.0
+#: The discs are this many cells too large, since a penalty is never quite met.
+MARGIN = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Demands:
+    #: That of each field's boundary.
+    prices: Array
+    #: The least size on each side of the boundary, if any.
+    sizes: dict[int, float]
+    rules: Rules
+    size_weight: float
+    rule_weight: float
+
+
+class Terms:
+    """As a function of the motion's unknowns, which any scalars follow."""
+
+    def __init__(self, motion: Motion, background: Background, demands: Demands) -> None:
+        self._motion, self._background, self._demands = motion, background, demands
+        self._h, self._count = background.field.h, background.field.count
+        x, body = motion.body.points[motion.nodes], motion.body
+        on_a_region = np.isin(motion.nodes, body.twins[body.rigid()]) & ~motion.free
+        solid, void = (
+            tree_of(background.points[(background.fixed == side).any(axis=1)]).query(x)[0]
+            / background.sizes(x)
+            for side in (1, -1)
+        )
+        near = np.minimum(solid, void) < BESIDE
+        if on_a_region.any():
+            near |= tree_of(x[on_a_region]).query(x)[0] < (BESIDE - HELD) * self._h
+        kept = self._kept_sides()
+        self._fixed = FixedNodes(
+            *map(np.flatnonzero, ((solid < HELD) | (kept > 0), (void < HELD) | (kept < 0), near))
+        )
+        walls = np.unique(body.facets)
+        self._walled = [
+            tree_of(body.points[np.intersect1d(walls, body.cells[body.has(field)])])
+            for field in range(self._count)
+        ]
+
+    def __call__(self, unknowns: Array) -> Expansion:
+        motion, demands, size = self._motion, self._demands, len(unknowns)
+        value, slope, curvature = 0.0, np.zeros(size), scipy.sparse.csr_array((size, size))
+        if not (demands.prices.any() or demands.sizes or demands.rules):
+            return Expansion(value, slope, curvature)
+        facets = motion.facets(unknowns[: len(motion)], self._count)
+        prices = demands.prices[facets.kinds]
+        value += float(prices @ facets.areas)
+        slope += _summed(facets.numbers, prices[:, None] * facets.d_areas, size)
+        curvature = demands.prices.max() * motion.stiffness
+        curvature.resize((size, size))
+        for weight, found in self._residuals(facets):
+            values = found.values[:, None]
+            value += 0.5 * weight * float(found.values @ found.values)
+            forces = values * (found.derivatives + 0.5 * values * found.growth)
+            slope += weight * _summed(found.numbers, forces, size)
+            root = sparse_rows(found.numbers, found.derivatives, size)
+            curvature = curvature + weight * (root.T @ root)
+        return Expansion(value, slope, curvature)
+
+    def boundary(self, s: Array) -> Boundary:
+        """For the measures of its least sizes."""
+        return self._boundary(self._motion.facets(s, self._count))
+
+    def misses(self, s: Array) -> list[Miss]:
+        if not self._demands.rules:
+            return []
+        return self._probing(self._motion.facets(s, self._count)).misses()
+
+    def _residuals(self, facets: Facets) -> list[tuple[float, Residuals]]:
+        demands, found = self._demands, []
+        if demands.sizes:
+            diameters = {side: size + MARGIN * self._h for side, size in demands.sizes.items()}
+            parts = size_residuals(self._boundary(facets), diameters, self._h, lambda own: own)
+            found.append((demands.size_weight, Residuals.joined(parts)))
+        if demands.rules:
+            found.append((demands.rule_weight, self._probing(facets).residuals()))
+        return found
+
+    def _boundary(self, facets: Facets) -> Boundary:
+        roofs = self._demands.rules.roofs
+        return Boundary(facets, self._fixed, self._background.domain, self._h, self._count, roofs)
+
+    def _probing(self, facets: Facets) -> Probing:
+        own = facets[self._motion.free[facets.numbers].any(axis=1)]
+        return Probing(self._demands.rules, self._background.domain, own, facets, self._walled)
+
+    def _kept_sides(self) -> Array:
+        """1 at the nodes whose facets bound a kept solid, and −1 for a kept void."""
+        motion, found = self._motion, np.zeros(len(self._motion))
+        states = np.array([label.kept for label in motion.body.cell_labels])
+        behind, ahead = states[motion.body.regions[motion.sides]].T
+        found[motion.numbers[ahead < 0]] = -1
+        found[motion.numbers[behind > 0]] = 1
+        return found
+
+
+def _summed(numbers: Indices, values: Array, size: int) -> Array:
+    return np.bincount(numbers.ravel(), values.ravel(), size)

@@ -1,0 +1,115 @@
+"""What a result says of the part: its measures, and what is wrong with it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..manufacture.rules.rule import in_words
+from ..part.body import Body
+from ..records import Status
+from ..shape import Shape
+from ..stages.part.descent import TOLERANCE
+from ..stages.part.meshes import FINER
+from ..stages.part.stage import PartStage
+
+#: The share by which the finer mesh may find a limit broken: as a rule, and that on a peak.
+BROKEN, BROKEN_PEAK = 0.02, 0.05
+#: The error of j is taken to fall as this power of the cells' size, which corners keep low.
+ORDER = 1.5
+
+
+def as_built(shapes: list[Shape], part: PartStage, scale: float) -> list[Shape]:
+    """The shapes with the part's numbers. `scale` is the user's factor on j."""
+    state, body = part.state, part.state.body
+    assert body and state.values is not None
+    j, values = scale * float(state.values[0]), state.values[1:]
+    error = shapes[0].j_error
+    if state.verified is not None:
+        error = abs(scale * state.verified[0] - j) / (1 - FINER[body.dim] ** ORDER)
+    if not part.moves:  # The level set is the part, and has the linear constraints exactly.
+        values = np.where(part.problem.linear, shapes[0].constraint_values, values)
+    numbers = {"j": j, "j_error": float(error), "constraint_values": values.tolist()}
+    shapes = [replace(shape, **numbers, as_built=True) for shape in shapes]  # type: ignore[arg-type]
+    if not part.moves:
+        return shapes
+    terms, s = part.terms()
+    boundary, volumes, found = terms.boundary(s), body.volumes(), []
+    for k, shape in enumerate(shapes):
+        width, gap = (boundary.size(side, k) for side in (1, -1))
+        found.append(
+            replace(
+                shape,
+                fitted=body.fitted(k, shape.interface_marker),
+                volume=float(volumes[body.has(k)].sum()),
+                perimeter=body.perimeter(k),
+                pieces=_pieces(body, k),
+                min_width=width.diameter,
+                min_gap=gap.diameter,
+                min_width_at=width.place,
+                min_gap_at=gap.place,
+            )
+        )
+    return found
+
+
+def broken_limits(part: PartStage) -> str:
+    state, problem = part.state, part.problem
+    assert state.values is not None
+    sizes, faults = np.abs(problem.limits), {}
+    sizes = np.where(sizes > 0, sizes, state.sizes if state.sizes is not None else np.inf)
+    loose = np.where(problem.peaked[1:], BROKEN_PEAK, BROKEN)
+    for values, allowed, where in (
+        (state.verified, loose, " on a finer mesh"),
+        (state.values, 2 * TOLERANCE + 0 * loose if part.moves else loose, ""),
+    ):
+        excess = 0 * sizes if values is None else problem.excess(values)
+        missed = np.where(problem.equality, np.abs(excess), excess) > allowed * sizes
+        for k in np.flatnonzero(missed & (part.moves | ~problem.linear)):
+            assert values is not None
+            side = (
+                "" if problem.equality[k] else ("at least ", "at most ")[int(problem.signs[k] > 0)]
+            )
+            faults[k] = (
+                f"{problem.names[k]} is {values[k + 1]:.6g}{where} and should be "
+                f"{side}{problem.limits[k]:.6g}"
+            )
+    if not faults:
+        return ""
+    remedy = (
+        "Loosen it or the other constraints, refine the mesh, or start from a part that meets them"
+    )
+    if not part.moves:
+        remedy = 'Leave out finish="shape": the last stage holds the part itself to its limits'
+    return f"no feasible part was found: {'; '.join(faults.values())}. {remedy}."
+
+
+def other_fault(part: PartStage) -> tuple[Status, str] | None:
+    state = part.state
+    if state.singular_at:
+        return Status.SINGULAR, (
+            f"the peak at {in_words(state.singular_at)} grows without bound as the mesh is refined. "
+            "The part has a sharp corner there, or a support or a load ends abruptly. Round that "
+            "in the domain, or leave it out with peak(..., inside=w * mask)."
+        )
+    if state.failure and state.body:
+        return (
+            Status.PART_FAILED,
+            f"the part could not be checked on a finer mesh: {state.failure}.",
+        )
+    if state.failure:
+        return Status.PART_FAILED, (
+            f"the part could not be solved for with sharp materials: {state.failure}. This is the "
+            "shape before that stage, and its numbers are those of your mesh, with a grey rim."
+        )
+    return None
+
+
+def _pieces(body: Body, field: int) -> int:
+    cells = body.twins[body.cells[body.has(field)]]
+    links = np.ones(cells.size, bool), (np.repeat(cells[:, 0], cells.shape[1]), cells.ravel())
+    graph = scipy.sparse.coo_array(links, (len(body.points),) * 2)
+    return len(np.unique(connected_components(graph, directed=False)[1][cells]))

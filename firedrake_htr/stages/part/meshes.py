@@ -1,0 +1,102 @@
+"""The meshes of a part: how fine they are, and where."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...algebra.parallel import Array, Mask
+from ...levelset.search import tree_of
+from ...part.background import Background
+from ...part.body import Body
+from ...part.motion import Motion
+from ...part.problem import Problem
+from ...part.remeshing import remeshed
+from ...part.room import Room
+from ...part.smoothing import faired
+
+#: By the dimension, in the user's cells: the edges on the boundary, those far from it, and the
+#: shortest. Elements whose degree stays as it is get the factor after them.
+NEAR, FAR, FINEST, SAME_DEGREE = {2: 0.7, 3: 1.3}, {2: 2.0, 3: 3.0}, {2: 0.12, 3: 0.4}, 0.65
+#: How far a facet may be from a smooth boundary: as a rule, and under a peak.
+SAG, SAG_AT_A_PEAK = {2: 0.01, 3: 0.06}, {2: 0.002, 3: 0.03}
+#: The same for the first mesh, whose ripples are then taken out.
+ROUGH = 0.05
+#: The length, in cells, below which ripples go: from the level set, and after each mesh's steps.
+FIRST_FAIRING, FAIRING = 0.45, 0.3
+#: The factor on the edges of the mesh that verifies, and that at the corners that are near a peak.
+FINER, AT_A_CORNER = {2: 0.5, 3: 0.7}, 0.2
+
+
+class Meshes:
+    def __init__(self, background: Background, problem: Problem) -> None:
+        self._background, self._problem, self.dim = background, problem, background.field.dim
+        self._h, self._factor = background.field.h, 1.0 if problem.survey.raised else SAME_DEGREE
+
+    def first(self, phi: Array, smooth: bool) -> Body:
+        body = self._background.body(phi, self._problem.survey)
+        if not smooth:
+            return self._remeshed(body, 1.0, SAG[self.dim])
+        return self.next(self._remeshed(body, 1.0, ROUGH), 1.0, FIRST_FAIRING)
+
+    def next(self, body: Body, fineness: float, fairing: float = FAIRING) -> Body:
+        motion = self.motion(body)
+        if len(motion):
+            body = faired(motion, Room(motion, self._background), fairing)
+        sag = (SAG_AT_A_PEAK if self._problem.peaked.any() else SAG)[self.dim]
+        return self._remeshed(body, fineness, sag * fineness)
+
+    def finer(self, body: Body, fineness: float, corners: Array) -> Body:
+        """Of exactly the same part."""
+        coarse = self._sizes(body, fineness)
+        own, edges = tree_of(body.points), _mean_edges(body)
+
+        def sizes(points: Array) -> Array:
+            wanted = np.minimum(coarse(points), edges[own.query(points)[1]])
+            found = FINER[self.dim] * wanted
+            if len(corners):
+                at_a_corner = tree_of(corners).query(points)[0] < 1e-3 * self._h
+                found[at_a_corner] *= AT_A_CORNER
+            return np.maximum(found, 0.02 * self._h)
+
+        return self._on_root(lambda: remeshed(body, sizes, self._h, 0.0))
+
+    def motion(self, body: Body) -> Motion:
+        return Motion(body, self._under_a_profile(body))
+
+    def _under_a_profile(self, body: Body) -> Mask:
+        """A Dirichlet value belongs to its place, and has no derivative in a node that slides."""
+        held, marked = np.zeros(len(body.points), bool), body.marked_facets()
+        for where in self._problem.survey.profiles:
+            markers = [k for k in np.ravel(where).tolist() if k in marked]
+            held[np.vstack([marked[k] for k in markers]) if markers else body.facets] = True
+        return held
+
+    def _remeshed(self, body: Body, fineness: float, sag: float) -> Body:
+        finest = fineness * FINEST[self.dim] * self._h
+        sizes = self._sizes(body, fineness)
+        return self._on_root(lambda: remeshed(body, sizes, finest, sag * self._h))
+
+    def _sizes(self, body: Body, fineness: float) -> Callable[[Array], Array]:
+        """They are least on the materials' boundary, and where a load or a support ends."""
+        ends = np.linalg.eigvalsh(body.blocked(body.facets[:0]))[:, -1] > 0
+        tree = tree_of(body.points[np.union1d(body.interface(), np.flatnonzero(ends))])
+
+        def sizes(points: Array) -> Array:
+            h = self._background.sizes(points)
+            cells = np.minimum(NEAR[self.dim] + 0.5 * tree.query(points)[0] / h, FAR[self.dim])
+            return fineness * self._factor * cells * h
+
+        return sizes
+
+    def _on_root(self, work: Callable[[], Body]) -> Body:
+        ranks = self._background.ranks
+        return ranks.comm.bcast(ranks.on_root(work))
+
+
+def _mean_edges(body: Body) -> Array:
+    """At each point."""
+    corners = body.points[body.cells]
+    lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).sum(axis=2) / body.dim
+    return np.bincount(body.cells.ravel(), lengths.ravel()) / np.bincount(body.cells.ravel())

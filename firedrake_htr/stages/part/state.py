@@ -1,0 +1,52 @@
+"""All that the part's stage remembers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from ...algebra.parallel import Array
+from ...part.body import Body
+
+
+class Task(StrEnum):
+    """What the next iteration does."""
+
+    MESH = "mesh"
+    STEP = "step"
+    #: Meet the limits, with no regard for j.
+    LAND = "land"
+    VERIFY = "verify"
+    NOTHING = "nothing"
+
+
+@dataclass(eq=False)
+class PartState:
+    """Without a `body` there is no part yet, or none can be had."""
+
+    scalars: Array
+    #: Those of all constraints, and the weights of the terms for the sizes and the rules.
+    multipliers: Array
+    size_weight: float
+    rule_weight: float
+    #: Whether γ stays in the objective.
+    priced: bool
+    task: Task = Task.MESH
+    body: Body | None = None
+    #: j and the constraints' values, with the user's signs; and the same on a finer mesh.
+    values: Array | None = None
+    verified: Array | None = None
+    #: What the constraints' tolerances are shares of.
+    sizes: Array | None = None
+    #: The meshes that it has had, and the factor on the size of their cells.
+    meshes: int = 0
+    fineness: float = 1.0
+    #: How far the boundary may move in a step, in the user's cells.
+    radius: float = 0.5
+    #: Where a peak grows without bound, if one does.
+    singular_at: list[float] = field(default_factory=list)
+    #: Why the tape cannot be posed on a part's mesh, or why the stage failed there.
+    obstacle: str = ""
+    failure: str = ""
+    solves: int = 0
+    seconds: float = 0.0

@@ -1,0 +1,154 @@
+"""The script's forms and expressions, written on the new mesh."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import firedrake
+import numpy as np
+import ufl
+from firedrake import Argument, Function, FunctionSpace
+from pyadjoint import stop_annotating
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.corealg.map_dag import map_expr_dag
+from ufl.corealg.multifunction import MultiFunction
+from ufl.corealg.traversal import unique_post_traversal
+
+from .spaces import CannotPose, Spaces
+
+#: Across the boundary of a sharp field, its slope is taken for this many jumps in the mesh.
+STEEP = 1e7
+#: The lengths of a cell. They are no part of the shape, and so keep their values as it moves.
+CELL_SIZES = (
+    *(ufl.classes.CellDiameter, ufl.classes.Circumradius),
+    *(ufl.classes.MinCellEdgeLength, ufl.classes.MaxCellEdgeLength),
+)
+
+
+class Forms:
+    """`layered` are the fields on the new mesh that jump, where the script's were continuous."""
+
+    def __init__(self, spaces: Spaces, layered: list[Function]) -> None:
+        self._spaces, self._layered = spaces, layered
+        self._sizes: dict[type, Function] = {}
+        #: What stands for a Function in an integral.
+        self.in_integrals: dict[Function, Any] = {}
+
+    def moved(self, item: Any, value_of: Callable[[Any], Any]) -> Any:
+        """`value_of` gives what takes the place of each of the script's Functions."""
+        if isinstance(item, numbers.Number):
+            return item
+        if isinstance(item, ufl.ZeroBaseForm):
+            return 0
+        if isinstance(item, ufl.Cofunction):
+            return value_of(item)
+        if isinstance(item, ufl.FormSum):
+            parts = [self.moved(part, value_of) for part in item.components()]
+            return ufl.FormSum(*zip(parts, item.weights(), strict=True))
+        if not isinstance(item, ufl.Form | ufl.core.expr.Expr):
+            raise CannotPose(f"it assembles a {type(item).__name__}")
+        if extract_base_form_operators(item):
+            raise CannotPose("it has an interpolation or an external operator inside a form")
+        mover = _Mover(self._spaces, value_of, self._geometry)
+        if not isinstance(item, ufl.Form):
+            return map_expr_dag(mover, item)
+        integrals = [self._integral(each, mover) for each in expand_derivatives(item).integrals()]
+        form = ufl.Form(integrals)
+        form = ufl.replace(form, self.in_integrals) if self.in_integrals else form
+        return ufl.Form([part for each in form.integrals() for part in self._with_jumps(each)])
+
+    def _integral(self, old: Any, mover: _Mover) -> Any:
+        spaces, metadata = self._spaces, dict(old.metadata())
+        integrand = map_expr_dag(mover, old.integrand())
+        if spaces.mesh is not spaces.old:
+            if metadata.get("quadrature_rule", "default") != "default" or old.subdomain_data():
+                raise CannotPose("it has an integral with a quadrature rule or cells of its own")
+            if (degree := metadata.get("quadrature_degree")) is not None:
+                exact = estimate_total_polynomial_degree(integrand)
+                metadata["quadrature_degree"] = min(int(np.max(degree)) + 2 * spaces.raised, exact)
+        return old.reconstruct(integrand=integrand, domain=spaces.mesh, metadata=metadata)
+
+    def _geometry(self, old: Any) -> Any:
+        mesh, kind = self._spaces.mesh, type(old)
+        if mesh is self._spaces.old or not isinstance(old, CELL_SIZES):
+            return kind(mesh)
+        if kind not in self._sizes:
+            with stop_annotating():
+                self._sizes[kind] = Function(FunctionSpace(mesh, "DG", 0)).interpolate(kind(mesh))
+        return self._sizes[kind]
+
+    def _with_jumps(self, integral: Any) -> list[Any]:
+        """A term in ∇w lives in the rim, and becomes an integral over the facets where w jumps.
+
+        That is its limit if it grows as |∇w| does, as a load on the part's boundary does.
+        """
+        integrand, fields = integral.integrand(), set(self._layered)
+        slopes = [x for x in unique_post_traversal(integrand) if isinstance(x, ufl.classes.Grad)]
+        if not any(x.ufl_operands[0] in fields for x in slopes):
+            return [integral]
+        if integral.integral_type() != "cell" or integral.subdomain_id() != "everywhere":
+            raise CannotPose("it has the gradient of the design on facets, or in a subdomain")
+        mesh = self._spaces.mesh
+        steep = firedrake.Constant(STEEP / np.ptp(_span(mesh)))
+        points, weights = np.polynomial.legendre.leggauss(2)
+        total = sum(
+            weight / 4 * map_expr_dag(_InTheRim(fields, side, (point + 1) / 2, steep), integrand)
+            for point, weight in zip(points, weights, strict=True)
+            for side in "+-"
+        )
+        jumps = sum(abs(field("+") - field("-")) for field in self._layered)
+        rim = ufl.conditional(jumps > 0, total / steep, 0 * total)
+        degree = integral.metadata().get("quadrature_degree", 4)
+        return [integral, *(rim * ufl.dS(mesh, degree=degree)).integrals()]
+
+
+def _span(mesh: Any) -> list[float]:
+    x = mesh.coordinates.dat.data_ro
+    return list(mesh.comm.allreduce([x.min(), x.max()] if len(x) else []))
+
+
+class _Mover(MultiFunction):
+    def __init__(
+        self, spaces: Spaces, value_of: Callable[[Any], Any], geometry: Callable[[Any], Any]
+    ) -> None:
+        super().__init__()
+        self._spaces, self._value_of, self._geometry = spaces, value_of, geometry
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def argument(self, old: Any) -> Any:
+        return Argument(self._spaces.like(old.function_space()), old.number(), old.part())
+
+    def coefficient(self, old: Any) -> Any:
+        return self._value_of(old)
+
+    def geometric_quantity(self, old: Any) -> Any:
+        return self._geometry(old)
+
+
+class _InTheRim(MultiFunction):
+    """An integrand on one side of a facet, where the fields are at this share of their jump."""
+
+    def __init__(self, fields: set[Function], side: str, share: float, steep: Any) -> None:
+        super().__init__()
+        self._fields, self._side, self._share, self._steep = fields, side, share, steep
+
+    expr = MultiFunction.reuse_if_untouched
+
+    def form_argument(self, old: Any) -> Any:
+        if old in self._fields:
+            return self._share * old("+") + (1 - self._share) * old("-")
+        return old(self._side)
+
+    def geometric_quantity(self, old: Any) -> Any:
+        return old(self._side)
+
+    def grad(self, old: Any) -> Any:
+        (field,) = old.ufl_operands
+        if field not in self._fields:
+            return old(self._side)
+        normal = ufl.FacetNormal(field.function_space().mesh())("+")
+        return self._steep * (field("-") - field("+")) * normal
