@@ -8,6 +8,7 @@ from typing import Any
 import ufl
 from firedrake import FunctionSpace, TestFunction, assemble, dx
 from pyadjoint import AdjFloat
+from ufl.corealg.traversal import unique_post_traversal
 from ufl.domain import extract_domains
 
 from .tape.peak_block import PeakBlock
@@ -35,7 +36,8 @@ def peak(expression: Any, inside: Any = 1) -> AdjFloat:
     (mesh,) = meshes
     v = TestFunction(FunctionSpace(mesh, "DG", 1, variant="equispaced"))
     moments = [assemble(item * v * dx(mesh, degree=2)) for item in (1, inside, *cases)]
-    return PeakBlock.recorded(moments)
+    nodes = (node for item in cases for node in unique_post_traversal(ufl.as_ufl(item)))
+    return PeakBlock.recorded(moments, any(isinstance(x, ufl.classes.Derivative) for x in nodes))
 
 
 def _is_a_scalar(item: Any) -> bool:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..algebra.parallel import Array
+from ..algebra.parallel import Array, Mask
 from ..levelset.cell_means import CellMeans
 from .feasible import FeasibleSet
 from .scalars import Scalars
@@ -29,6 +29,11 @@ class ControlMap:
 
     def __init__(self, user_feasible: FeasibleSet) -> None:
         self.user_feasible = self.feasible = user_feasible
+
+    def leave_out(self, nodes: Mask) -> None:
+        """Keep these unknowns at their lower bounds, though the user's fields may differ."""
+        lower, upper = self.feasible.lower, self.feasible.upper
+        self.feasible = replace(self.feasible, upper=np.where(nodes, lower, upper))
 
     def fields(self, w: Array) -> Array:
         """The binary fields in the user's space."""

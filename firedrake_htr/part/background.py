@@ -59,7 +59,10 @@ class Background:
         """The mesh as it is, cut along the shapes of φ."""
         field, ranks, kept = self.field, self.ranks, self._kept
         # A shape that has come as near to a kept region as its clearance allows is to lie on it.
-        phi = np.where(kept.nodes & (np.abs(phi) < 1.2 * CLEARANCE * field.sizes), 0.0, phi)
+        # Beside a member that leaves a solid one, that clearance stays, and tapers off as a fillet.
+        leaning = kept.nodes & (np.abs(phi) < 1.2 * CLEARANCE * field.sizes)
+        leaning &= ~field.widened(~kept.nodes & (phi > 0), 2) | (phi < 0)
+        phi = np.where(leaning, 0.0, phi)
         cells = CellArrays.of(field.space, self._shapes.columns(phi))
         try:
             if cells.periodic:

@@ -15,7 +15,7 @@ from ..tape.posing.places import Place
 from .body import Body, Label
 
 #: The least share of an edge on either side of a shape's boundary, and of a condition's border.
-MARGIN, BORDER_MARGIN = 0.03, 0.01
+MARGIN, BORDER_MARGIN = 0.03, 1e-4
 
 
 @dataclass(frozen=True, eq=False)

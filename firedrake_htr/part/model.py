@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse
 
-from ..algebra.parallel import Array, Mask
-from .motion import factorised
+from ..algebra.parallel import Array
+from .interior_point import Quadratic
 
-#: The most of Newton's steps, and the most times that one is found again for other active bounds.
-STEPS, GUESSES = 6, 4
+#: The most steps of Gauss and Newton's method.
+STEPS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,98 +25,43 @@ class Expansion:
 
 
 @dataclass(frozen=True, eq=False)
-class Limits:
-    """The augmented Lagrangian of some constraints, as a function of their excesses."""
-
-    multipliers: Array
-    penalties: Array
-    equality: Mask
-
-    def forces(self, excess: Array) -> Array:
-        forces = self.multipliers + self.penalties * excess
-        return np.where(self.equality, forces, np.maximum(forces, 0))
-
-    def values(self, excess: Array) -> Array:
-        return (self.forces(excess) ** 2 - self.multipliers**2) / (2 * self.penalties)
-
-
-@dataclass(frozen=True, eq=False)
 class Model:
-    """slope·d + ½ dᵀBd + the limits at excess + rows·d + the terms at origin + d.
-
-    B is `base` + vectorsᵀ diag(weights) vectors.
-    """
+    """A quadratic in the step d, plus the terms at origin + d."""
 
     origin: Array
-    slope: Array
-    base: scipy.sparse.csr_array
-    vectors: Array
-    weights: Array
-    limits: Limits
-    excess: Array
-    rows: Array
+    quadratic: Quadratic
     terms: Callable[[Array], Expansion]
 
-    def quadratic(self, d: Array) -> float:
-        return float((self.slope + self._times(d) / 2) @ d)
+    def rise(self, d: Array) -> float:
+        """That of the minimised j."""
+        return float((self.quadratic.slope + self.quadratic.times(d) / 2) @ d)
+
+    def excess(self, d: Array) -> Array:
+        return self.quadratic.excess + self.quadratic.rows @ d
 
     def minimum(self, lower: Array, upper: Array, negligible: float) -> Array:
-        """By Newton's method on the nodes that are off their bounds."""
-        d = np.zeros_like(self.origin)
+        d, own = np.zeros_like(self.origin), self.quadratic
         value, terms = self._value(d)
         first = value
         for _ in range(STEPS):
-            step = self._newton(d, terms, lower, upper)
+            slope, matrix = own.slope + own.times(d) + terms.slope, own.matrix + terms.curvature
+            near = replace(own, slope=slope, matrix=matrix, excess=self.excess(d))
+            step = near.minimum(lower - d, upper - d)
+            foreseen = terms.value + (terms.slope + terms.curvature @ step / 2) @ step
             for share in 0.4 ** np.arange(5):
-                trial = np.clip(d + share * step, lower, upper)
-                new, at_the_trial = self._value(trial)
+                new, at_the_trial = self._value(d + share * step)
                 if new < value:
                     break
             else:
                 break
-            gain, d, value, terms = value - new, trial, new, at_the_trial
-            if gain < max(0.02 * (first - value), 0.02 * negligible):
+            d, value, terms = d + share * step, new, at_the_trial
+            if share == 1 and abs(terms.value - foreseen) < 0.1 * max(first - value, negligible):
                 break
         return d
 
-    def _times(self, d: Array) -> Array:
-        return self.base @ d + (self.weights * (self.vectors @ d)) @ self.vectors
-
     def _value(self, d: Array) -> tuple[float, Expansion]:
-        terms, limits = self.terms(self.origin + d), self.limits.values(self.excess + self.rows @ d)
-        return self.quadratic(d) + terms.value + float(limits.sum()), terms
-
-    def _newton(self, d: Array, terms: Expansion, lower: Array, upper: Array) -> Array:
-        limits, excess = self.limits, self.excess + self.rows @ d
-        smooth, matrix = self.slope + self._times(d) + terms.slope, self.base + terms.curvature
-        forces = limits.multipliers + limits.penalties * excess
-        active, slope = limits.equality | (forces > 0), smooth + limits.forces(excess) @ self.rows
-        held = (lower == upper) | ((d <= lower) & (slope > 0)) | ((d >= upper) & (slope < 0))
-        step = np.zeros_like(d)
-        for _ in range(GUESSES):
-            vectors = np.vstack([self.vectors, self.rows[active]])
-            weights, free = np.append(self.weights, limits.penalties[active]), ~held
-            step[free] = 0
-            load = smooth + forces[active] @ self.rows[active] + matrix @ step
-            load = -(load + (weights * (vectors @ step)) @ vectors)[free]
-            step[free] = _solved(matrix[free][:, free], vectors[:, free], weights, load)
-            beyond = (d + step < lower - 1e-9 * (upper - lower)) | (
-                d + step > upper + 1e-9 * (upper - lower)
-            )
-            binding = limits.equality | (forces + limits.penalties * (self.rows @ step) > 0)
-            if not beyond.any() and (binding == active).all():
-                break
-            held, active, step = held | beyond, binding, np.clip(d + step, lower, upper) - d
-        return step
-
-
-def _solved(matrix: scipy.sparse.csr_array, vectors: Array, weights: Array, load: Array) -> Array:
-    """By Woodbury's identity."""
-    found = factorised(matrix)(np.vstack([load, vectors]).T)
-    scales = np.sqrt(np.abs(weights))
-    plain, images, vectors = found[:, 0], found[:, 1:] * scales, vectors * scales[:, None]
-    inner = np.diag(np.sign(weights)) + vectors @ images
-    return plain - images @ np.linalg.solve(inner, vectors @ plain)
+        terms, limits = self.terms(self.origin + d), self.quadratic.limits.values(self.excess(d))
+        return self.rise(d) + terms.value + float(limits.sum()), terms
 
 
 def bfgs(base: scipy.sparse.csr_array, pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:

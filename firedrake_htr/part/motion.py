@@ -29,7 +29,7 @@ class Motion:
         triangles: the boundary's facets by their points, and `numbers` by their unknowns.
         normals, directions: at the nodes. One that slides along a wall goes in another direction.
         mass, stiffness: the boundary's lumped mass and its Laplacian.
-        rim: the nodes at which the boundary ends or branches, or is not free.
+        rim: the nodes at which the boundary ends or branches.
     """
 
     def __init__(self, body: Body, held: Mask) -> None:
@@ -41,7 +41,7 @@ class Motion:
         corners = body.points[self.triangles]
         areas, count = measures(corners), len(self.nodes)
         self.mass = self.summed(np.repeat(areas[:, None] / dim, dim, axis=1))
-        self.stiffness = _laplacian(self.numbers, hat_gradients(corners), areas, count)
+        self.stiffness = self.tension(np.ones(count))
         outwards = self.summed(np.repeat((areas[:, None] * normals(corners))[:, None], dim, axis=1))
         self.normals = outwards / np.maximum(np.linalg.norm(outwards, axis=1), 1e-300)[:, None]
         values, vectors = np.linalg.eigh(body.blocked(body.rigid()))
@@ -56,7 +56,7 @@ class Motion:
         self.free = (squares > STUCK) & ~branches
         self.directions = along * (self.free / np.maximum(squares, SHALLOW))[:, None]
         on_a_seam = np.bincount(body.twins, minlength=len(held))[self.nodes] > 1
-        self.rim = (self._bound[self.nodes] & ~on_a_seam) | ~self.free
+        self.rim = (np.isin(self.nodes, body.twins[body.facets]) & ~on_a_seam) | branches
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -66,6 +66,12 @@ class Motion:
         total = np.zeros((len(self.nodes), *values.shape[2:]))
         np.add.at(total, self.numbers, values)
         return total
+
+    def tension(self, density: Array) -> scipy.sparse.csr_array:
+        """The matrix of ∫ density |∇s|² over the boundary, for a density at the nodes."""
+        corners = self.body.points[self.triangles]
+        weights = measures(corners) * density[self.numbers].mean(axis=1)
+        return _laplacian(self.numbers, hat_gradients(corners), weights, len(self))
 
     def bends(self) -> Array:
         """The derivative of the boundary's measure in s: its curvature times the mass."""

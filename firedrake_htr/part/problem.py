@@ -24,9 +24,6 @@ from ..tape.recording import own_tape
 from .body import Body
 from .spreading import SpreadBody
 
-#: That of a peak's norm. Places that bind count alike if they are within 2% of each other.
-EXPONENT = 50.0
-
 
 @dataclass(frozen=True, eq=False)
 class _Number:
@@ -156,9 +153,9 @@ class PosedProblem:
         )
         return values
 
-    def calibrated(self, values: Array) -> Array:
+    def calibrated(self, values: Array, exponent: float) -> Array:
         """The latest values, once each peak's norm has been scaled to the highest value there."""
-        calibrate(self._solving.tape.get_blocks(), EXPONENT)
+        calibrate(self._solving.tape.get_blocks(), exponent)
         values = values.copy()
         values[~self._linear] = self._solving.values()
         return values

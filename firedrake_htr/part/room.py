@@ -8,6 +8,7 @@ from ..algebra.parallel import Array, Mask
 from ..levelset.facets import Facets
 from ..levelset.search import tree_of
 from .background import Background
+from .body import Body
 from .motion import Motion
 
 #: All are in the user's cells. The furthest that a node goes on one mesh.
@@ -16,8 +17,8 @@ FURTHEST = 1.5
 THINNEST, TO_A_WALL = 0.4, 0.05
 #: The nearest that the boundary comes to a node that the bounds fix.
 TO_A_FIXED_NODE = 0.7
-#: The least share of its volume that a cell keeps.
-SQUEEZED = 0.2
+#: The least share of its volume that a cell keeps; beyond that, the least in one step.
+SQUEEZED, FURTHER = 0.25, 0.7
 
 
 class Room:
@@ -25,7 +26,7 @@ class Room:
 
     def __init__(self, motion: Motion, background: Background) -> None:
         self._motion, self._x = motion, motion.body.points[motion.nodes]
-        self._volumes, self.sizes = motion.body.volumes(), background.sizes(self._x)
+        self._least, self.sizes = SQUEEZED * motion.body.volumes(), background.sizes(self._x)
         own = motion.facets(np.zeros(len(motion)), background.field.count)
         self.lower, self.upper = (
             side
@@ -45,14 +46,20 @@ class Room:
             for side in (-1, 1)
         )
 
+    def go_on_from(self, body: Body) -> None:
+        """All nodes press a little on a cell at its limit, which must not hold them all."""
+        self._least = np.minimum(self._least, FURTHER * body.volumes())
+
     def squeezed(self, s: Array, leniency: float = 1.0) -> Mask:
         """The nodes near the cells that this motion would press too flat."""
         body = self._motion.body.moved(self._motion.points(s))
-        bad = body.cells[body.volumes() < leniency * SQUEEZED * self._volumes]
+        bad = body.cells[body.volumes() < leniency * self._least]
         if not len(bad):
             return np.zeros(len(s), bool)
-        distances = tree_of(self._motion.body.points[np.unique(bad)]).query(self._x)[0]
-        return distances <= distances.min() + 0.7 * self.sizes
+        tree, centres = tree_of(self._x), self._motion.body.points[bad].mean(axis=1)
+        distances, nearest = tree.query(centres)
+        near = tree.query_ball_point(centres, distances + 0.7 * self.sizes[nearest])
+        return np.isin(np.arange(len(s)), np.concatenate(near))
 
     def _gaps(self, facets: Facets, side: int, facing: int | None) -> Array:
         """Along the normal, to a facet that lies across it. Walls must be `facing` the node."""

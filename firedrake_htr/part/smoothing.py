@@ -7,7 +7,7 @@ import scipy.sparse
 
 from ..algebra.parallel import Array
 from .body import Body
-from .model import Expansion, Limits, Model
+from .interior_point import Limits, Quadratic
 from .motion import Motion, factorised
 from .room import Room
 
@@ -23,21 +23,16 @@ def faired(motion: Motion, room: Room, cells: float) -> Body:
     The curvature is drawn towards its own local mean, so that an arc stays as it is.
     """
     count, lengths, inner = len(motion), cells * room.sizes, ~motion.rim
-    still, mass = np.zeros(count), motion.mass * inner
-    bends = motion.bends() * inner
+    mass, bends = motion.mass * inner, motion.bends() * inner
     blur = (
         scipy.sparse.diags_array(mass + 1e-6 * motion.mass)
         + (1.5 * lengths.mean()) ** 2 * motion.stiffness
     )
     ripples = (bends / motion.mass - factorised(blur)(bends)) * inner
-    nothing = Expansion(0.0, still, scipy.sparse.csr_array((count, count)))
     none, rows = np.zeros(0), np.zeros((0, count))
-    model = Model(
-        *(still, motion.stiffness @ (lengths**4 * ripples), metric(motion, lengths), rows, none),
-        *(Limits(none, none, none > 0), none, rows, lambda _: nothing),
-    )
-    s = model.minimum(
-        np.maximum(room.lower, -room.sizes / 2), np.minimum(room.upper, room.sizes / 2), 0.0
+    slope, limits = motion.stiffness @ (lengths**4 * ripples), Limits(none, none, none > 0)
+    s = Quadratic(slope, metric(motion, lengths), rows, none, limits, none, rows).minimum(
+        np.maximum(room.lower, -room.sizes / 2), np.minimum(room.upper, room.sizes / 2)
     )
     for _ in range(8):
         if not (squeezed := room.squeezed(s)).any():

@@ -109,6 +109,7 @@ def checked_problem(problem: Any, team: Team, scale: float, given: Options) -> P
     start = _checked_start(team.mesh, controls.start(), controls.binary)
     kept = Kept.of(controls, given.solid or [], given.void or [], exclusive)
     bounds = kept.bounds(*bound_arrays(controls, problem.bounds, exclusive))
+    start = kept.bounds(start, start)[0]
     entries = entries_of(j, problem.constraints)
     nonlinear = Nonlinear(j, [entry for entry in entries if not entry.affine])
     for k in range(len(controls)):

@@ -31,6 +31,7 @@ from ..subproblems.choice import choose
 from ..subproblems.interface import Subproblem
 from ..tape.fast.replay import FastReplay
 from ..tape.peak_block import make_exact
+from .inner_corners import inner_corners
 from .problem import Problem, checked_problem, team_of
 from .stages import Stages, States
 
@@ -70,7 +71,10 @@ class Setup:
         resources.callback(make_exact, checked.j.blocks)
         self.constants = checked.j.parameters.scalars()
         control_map = _control_map(checked, given, h, resources)
-        feasible, field = control_map.feasible, control_map.feasible.field
+        field = control_map.feasible.field
+        cells = resources.enter_context(closing(Cells(field)))
+        control_map.leave_out(corners := inner_corners(checked.j, cells))
+        feasible = control_map.feasible
         if h is None:
             field.measure_cells_at(feasible.lower < feasible.upper)
         self.merit = Merit(checked.j, checked.nonlinear, control_map)
@@ -78,7 +82,7 @@ class Setup:
             x[checked.controls.binary :] for x in (checked.start, checked.lower, checked.upper)
         )
         self.setting = Setting(Scalars.at(*scalars), Weights.initial(len(checked.nonlinear)))
-        self.shapes = Shapes(feasible, resources.enter_context(closing(Cells(field))))
+        self.shapes = Shapes(feasible, cells)
         self.options = given.resolved(field.volume, field.dim, field.h / 4)
         refuse_impossible_sizes(given, self.shapes, field.h / 2**refinements)
         self.rules = Rules(given, self.shapes)
@@ -87,6 +91,7 @@ class Setup:
         self._filter = resources.enter_context(closing(blur))
 
         wanted = control_map.unknowns(checked.start[: checked.controls.binary])
+        wanted = np.where(corners, feasible.lower, wanted)
         self.start = start = team.agree(feasible.nearest(wanted))
         outside = np.maximum(checked.lower - checked.start, checked.start - checked.upper)
         self.start_was_moved = field.ranks.max(np.append(np.abs(start - wanted), outside)) > 1e-9

@@ -14,7 +14,7 @@ from firedrake import Function, FunctionSpace, TrialFunction, assemble, interpol
 from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_annotating
 from pyadjoint.adjfloat import AdjFloatExprBlock
 
-from ..algebra.parallel import Array, Ranks
+from ..algebra.parallel import Array, Mask, Ranks
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,10 @@ class PeakBlock(Block):
     that share, so that a member can fade away under a limit on its stress.
     """
 
-    def __init__(self, moments: list[Any]) -> None:
+    def __init__(self, moments: list[Any], has_slopes: bool) -> None:
         super().__init__()
+        #: Whether its expression has a derivative in it, as a stress does.
+        self.has_slopes = has_slopes
         for each in moments:
             self.add_dependency(each)
         self.softening, self._space = Softening(), moments[0].function_space().dual()
@@ -49,8 +51,8 @@ class PeakBlock(Block):
         self._projection = functools.reduce(np.kron, [p for c in sides for p in _projections(c)])
 
     @classmethod
-    def recorded(cls, moments: list[Any], computed: bool = True) -> AdjFloat:
-        block = cls(moments)
+    def recorded(cls, moments: list[Any], has_slopes: bool, computed: bool = True) -> AdjFloat:
+        block = cls(moments, has_slopes)
         value = AdjFloat(block._value(moments) if computed else 1.0)
         if annotate_tape():
             get_working_tape().add_block(block)
@@ -58,7 +60,7 @@ class PeakBlock(Block):
         return value
 
     def posed_on(self, mesh: Any, inputs: list[Any]) -> AdjFloat:
-        return self.recorded(inputs, computed=False)
+        return self.recorded(inputs, self.has_slopes, computed=False)
 
     def calibrate(self, exponent: float) -> None:
         """Take the norm of this exponent that equals the peak at the tape's present values."""
@@ -67,6 +69,10 @@ class PeakBlock(Block):
         self.softening = Softening(exponent, 1.0, floor)
         top, norm = self._norm(np.sqrt(share) * np.maximum(means - floor, 0), exponent)
         self.softening = replace(self.softening, factor=top / norm if norm else 1.0)
+
+    def counted(self) -> Mask:
+        """Those of this rank's nodes of CG1 that are at all inside."""
+        return self._at_nodes(self._inputs())[1] > 1e-6
 
     def heights(self) -> Array:
         """At this rank's nodes of CG1, as shares of the highest."""

@@ -24,6 +24,7 @@ from ...records import Iteration
 from ...tape.failures import SolveFailed
 from ...tape.posing.spaces import CannotPose
 from ..shape.stage import ShapeStage
+from .dead_material import without_dead_material
 from .descent import TOLERANCE, Descent, Outcome
 from .meshes import FINER, Meshes
 from .state import PartState, Task
@@ -31,13 +32,15 @@ from .state import PartState, Task
 #: The most meshes, the most steps on one, and the most tries to land on the limits.
 MESHES, STEPS, LANDINGS = 10, 12, 6
 #: A gain is negligible below this share of `tol` times the worth of a cell. A mesh whose steps
-#: gain the second many times that is followed by another.
-NEGLIGIBLE, WORTH_A_MESH = 0.03, 8.0
+#: gain the second many times that is followed by another, if it was cramped.
+NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
 #: By the dimension, the share by which a finer mesh may change a value before the part goes on
 #: with such a mesh; and the finest that its meshes get that way.
 AGREED, FINEST = {2: 0.01, 3: 0.03}, {2: 0.2, 3: 0.6}
 #: A peak at a corner is singular if the cells there, a tenth as large, raise it by this share.
 SINGULAR = 0.12
+#: Those of a peak's norm, from mesh to mesh.
+EXPONENTS = (16.0, 32.0, 50.0)
 #: The sharp j is no value of the same problem if it is this many times the shape's.
 ABSURD = 1e3
 
@@ -59,8 +62,10 @@ class PartStage:
         self._descent: Descent | None = None
         #: For each point of the body, how near it comes to a peak.
         self._heights: Array | None = None
-        #: Of the present mesh: its steps, what they have gained, and the tries to land.
-        self._steps, self._gain, self._landings = 0, 0.0, 0
+        #: Of the present mesh: its steps, and the tries to land.
+        self._steps = self._landings = 0
+        #: The values and the terms' cost with which the mesh before it ended.
+        self._before: tuple[Array, float] | None = None
 
     @cached_property
     def background(self) -> Background:
@@ -146,7 +151,10 @@ class PartStage:
             controls = merit.control_map.controls(point.w, point.scalars)
             meshes = self._meshes
             self.problem.check(controls, merit.constraints.excess)
-            body = meshes.first(shape.state.phi, smooth=self.moves)
+            phi = (
+                without_dead_material(shape) if self.moves and not state.priced else shape.state.phi
+            )
+            body = meshes.first(phi, smooth=self.moves)
         else:
             body = (
                 self._meshes.next(state.body, state.fineness)
@@ -160,22 +168,25 @@ class PartStage:
         scalars = shape.state.point.scalars.held(state.scalars)
         motion, demands = self._meshes.motion(body), self._demands()
         state.solves += 1
+        exponent = EXPONENTS[min(state.meshes, len(EXPONENTS) - 1)]
         self._descent = Descent(
-            motion, self.background, self.problem, demands, scalars, state.multipliers
+            *(motion, self.background, self.problem, demands),
+            *(scalars, state.multipliers, state.stiffness, exponent),
         )
         self._take(self._descent.body, self._descent.position.values)
-        state.meshes, state.radius = state.meshes + 1, max(state.radius, 0.25)
+        state.meshes, state.radius = state.meshes + 1, float(np.clip(state.radius, 0.15, 0.5))
         state.task = Task.LAND if state.task == Task.LAND else Task.STEP
-        self._steps, self._gain, self._landings = 0, 0.0, 0
+        self._steps = self._landings = 0
+        self._before = self._before or (self._descent.position.values, self._descent.cost)
         return Outcome("accepted")
 
     def _step(self) -> Outcome:
         state, descent = self.state, self._descent
-        assert descent
+        assert descent and self._before
         negligible = self._negligible(descent)
         outcome = self._moved(lambda: descent.step(state.radius, negligible))
         if outcome.name == "accepted" and outcome.actual:
-            ratio, self._gain = outcome.actual / outcome.predicted, self._gain + outcome.actual
+            ratio = outcome.actual / outcome.predicted
             state.radius = min(
                 1.0, state.radius * (1.5 if ratio > 0.6 else 1 if ratio > 0.2 else 0.6)
             )
@@ -183,9 +194,11 @@ class PartStage:
             state.radius = min(state.radius, outcome.length) / 2
         self._steps += 1
         if outcome.name == "stationary" or self._steps >= STEPS or state.radius < 0.01:
-            pressed = self._press(descent)
+            gain = descent.fall_from(*self._before)
+            self._before, pressed = (descent.position.values, descent.cost), self._press(descent)
             unmet = descent.violations(descent.position.values).max(initial=0) > 0.02
-            further = pressed or unmet or self._gain > WORTH_A_MESH * negligible
+            cramped = outcome.name != "stationary" or descent.is_cramped
+            further = pressed or unmet or (cramped and gain > WORTH_A_MESH * negligible)
             state.task = Task.MESH if further and state.meshes < MESHES else self._after_the_steps()
         return outcome
 
@@ -213,7 +226,7 @@ class PartStage:
         self.close()
         finer = self._meshes.finer(state.body, state.fineness, corners)
         state.verified, state.task = self._measured(finer, corners), Task.NOTHING
-        sizes = np.abs(np.append(state.values[0], self.problem.limits))
+        sizes = np.abs(np.append(self._size() / self._work.merit.j.factor, self.problem.limits))
         gaps = np.abs(state.verified - state.values) / np.where(sizes > 0, sizes, np.inf)
         binding = np.append(True, self.problem.excess(state.verified) > -AGREED[dim] * sizes[1:])
         if not (gaps * self.problem.peaked > SINGULAR).any():
@@ -266,6 +279,7 @@ class PartStage:
             state.solves + descent.solves - before,
             descent.multipliers,
         )
+        state.stiffness = descent.stiffness
         if outcome.name == "accepted":
             self._take(descent.body, descent.position.values)
             state.scalars = descent.scalars
@@ -283,17 +297,18 @@ class PartStage:
             )
         self.state.body, self.state.values = body, values
         if self._descent:
-            self._heights, self.state.sizes = self._descent.posed.heights(), self._descent.sizes
+            self._heights, self.state.sizes = self._descent.position.heights, self._descent.sizes
+
+    def _size(self) -> float:
+        """That of the objective: j's, and the cost of the boundary."""
+        body, values = self.state.body, self.state.values
+        assert body and values is not None
+        costs = [price * body.perimeter(k) for k, price in enumerate(self._demands().prices)]
+        return float(abs(self._work.merit.j.factor * values[0]) + sum(costs))
 
     def _negligible(self, descent: Descent) -> float:
-        assert self.state.values is not None
-        size = abs(self._work.merit.j.factor * self.state.values[0])
-        size += descent.terms(descent.position.unknowns).value
-        return (
-            NEGLIGIBLE
-            * self._work.options.tol
-            * min(descent.worth, max(0.4 * size, 0.05 * descent.worth))
-        )
+        worth = np.clip(0.4 * self._size(), 0.05 * descent.worth, descent.worth)
+        return float(NEGLIGIBLE * self._work.options.tol * worth)
 
     def _demands(self) -> Demands:
         state, work, options = self.state, self._work, self._work.options

@@ -43,6 +43,8 @@ class PartState:
     fineness: float = 1.0
     #: How far the boundary may move in a step, in the user's cells.
     radius: float = 0.5
+    #: The factor on the first estimate of j's curvature.
+    stiffness: float = 1.0
     #: Where a peak grows without bound, if one does.
     singular_at: list[float] = field(default_factory=list)
     #: Why the tape cannot be posed on a part's mesh, or why the stage failed there.

@@ -1,0 +1,62 @@
+"""The sharp inner corners of the domain, which a part under a limit on its stress must leave.
+
+The stress is infinite there, and the user's cells show next to nothing of that.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import ufl
+
+from ..algebra.parallel import Mask
+from ..levelset.cells import Cells
+from ..levelset.facets import Domain
+from ..tape.internals.forms import expressions_of
+from ..tape.objective import Objective
+from ..tape.peak_block import peaks_of
+
+#: Two walls make a sharp corner if they turn by more than this.
+SHARP = math.radians(40)
+#: The layers of nodes round it that stay void too. A smaller notch is nearly as bad as the corner.
+LAYERS = 2
+
+
+def inner_corners(j: Objective, cells: Cells) -> Mask:
+    """The nodes there that a peak of some slope counts, and that no load or support acts on."""
+    found, field = np.zeros(len(cells.mass), bool), cells.field
+    for block in peaks_of(j.blocks):
+        if block.has_slopes and block.nodes == field.space:
+            found |= np.repeat(block.counted(), field.count)
+    if not field.ranks.count(found):
+        return found
+    walls = Domain.of(cells).walls
+    nodes, wall = np.unique(
+        [walls.numbers.ravel(), np.repeat(np.arange(len(walls)), walls.numbers.shape[1])], axis=1
+    )
+    corners = []
+    for shift in range(1, np.bincount(nodes).max(initial=0)):
+        same = nodes[shift:] == nodes[:-shift]
+        one, other = walls[wall[shift:][same]], walls[wall[:-shift][same]]
+        turns = (one.normals * other.normals).sum(axis=1) < math.cos(SHARP)
+        chords = other.centres - one.centres
+        outside = ((chords * one.normals).sum(axis=1) < 0) & (
+            (chords * other.normals).sum(axis=1) > 0
+        )
+        corners += nodes[shift:][same][turns & outside].tolist()
+    free = found & ~np.repeat(_acted_on(j, cells), field.count)
+    return free & field.widened(free & np.isin(cells.owned_numbers, corners), LAYERS)
+
+
+def _acted_on(j: Objective, cells: Cells) -> Mask:
+    space, places = cells.field.space, []
+    for block in j.blocks:
+        places += [bc.sub_domain for bc in getattr(block, "bcs", ()) if hasattr(bc, "sub_domain")]
+        forms = [form for form in expressions_of(block) if isinstance(form, ufl.Form)]
+        facets = [i for form in forms for i in form.integrals() if "exterior" in i.integral_type()]
+        places += [
+            "on_boundary" if i.subdomain_id() == "everywhere" else i.subdomain_id() for i in facets
+        ]
+    nodes = [space.boundary_nodes(place) for place in dict.fromkeys(places)]
+    return np.isin(np.arange(space.dof_dset.size), np.concatenate([[], *nodes]))
