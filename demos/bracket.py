@@ -13,14 +13,13 @@ from firedrake import *
 from firedrake.adjoint import *
 from matplotlib.figure import Figure
 
-from firedrake_htr import AtMost, minimize_adaptive, plot, result_of
+from firedrake_htr import AtMost, peak, plot, result_of
 
 n = int(os.environ.get("DEMO_N", 8))
 YOUNG, POISSON, DENSITY = 70e3, 0.33, 2.7e-3  # The density is in g/mm³.
-HOLES, RING, BOLTS, PIN = [(15, 15), (15, 57), (105, 36)], 10.01, 1, 2
+BOLTS, PIN, FREE, RINGS = 1, 2, 1, 2  # The markers of the bores, and of the cells.
 LOADS = [(0, -8e3, 0), (0, 0, 2e3)]  # The pin is pulled down, or pushed sideways.
-DEFLECTION, STRESS = 0.15, 60.0
-CHOLESKY = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+DEFLECTION, STRESS = 0.15, 80.0
 
 meshes = Path(__file__).parent / "meshes"
 path = meshes / f"bracket_{n}.msh"
@@ -38,34 +37,26 @@ def stress(u):
     return YOUNG / (1 + POISSON) * (sym(grad(u)) + swelling)
 
 
-def build(mesh):
-    V, U = FunctionSpace(mesh, "CG", 1), VectorFunctionSpace(mesh, "CG", 1)
-    x, y, _ = SpatialCoordinate(mesh)
-    rings = sum(conditional((x - a) ** 2 + (y - b) ** 2 < RING**2, 1, 0) for a, b in HOLES)
-    kept, bore = Function(V).interpolate(rings), float(assemble(1 * ds(PIN, domain=mesh)))
-    w, v = Function(V).assign(0.5), TestFunction(U)
-    control, deflections, peaks = Control(w), [], 0
+mesh = Mesh(str(path))
+U, bore = VectorFunctionSpace(mesh, "CG", 1), assemble(1 * ds(PIN, domain=mesh))
+w, v = Function(FunctionSpace(mesh, "CG", 1)).assign(0.5), TestFunction(U)
+# The stress in the rings depends on how the bolts and the pin fit, so it is left out.
+free = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
+    Constant(1), subset=mesh.cell_subset(FREE)
+)
 
-    u, traction, clamp = Function(U), Function(U), DirichletBC(U, 0, BOLTS)
-    stiffness = (1e-6 + w**3) * inner(stress(TrialFunction(U)), grad(v)) * dx(degree=3)
-    # With a constant Jacobian the load cases share their factors when a shape is verified, too.
-    load = dot(traction, v) * ds(PIN)
-    elasticity = LinearVariationalProblem(stiffness, load, u, clamp, constant_jacobian=True)
-    solver = LinearVariationalSolver(elasticity, solver_parameters=CHOLESKY)
-    for force in map(Constant, LOADS):
-        traction.interpolate(force / bore)
-        solver.solve()
-        deflections.append(assemble(dot(force / sqrt(dot(force, force)), u) / bore * ds(PIN)))
-        von_mises_squared = 1.5 * inner(dev(stress(u)), dev(stress(u)))
-        # The factor w lets a member vanish.
-        peaks += assemble((w * von_mises_squared / STRESS**2) ** 4 * dx(degree=2))
-    norm = STRESS * (peaks / 1000) ** (1 / 8)  # It is the peak, if that fills 1 cm³.
-
-    limits = [AtMost(ReducedFunctional(each, control), DEFLECTION) for each in deflections]
-    limits.append(AtMost(ReducedFunctional(norm, control), STRESS))
-    mass = ReducedFunctional(assemble(DENSITY * w * dx), control)
-    return MinimizationProblem(mass, [(kept, 1)], limits)
-
+continue_annotation()
+stiffness = (1e-6 + w**3) * inner(stress(TrialFunction(U)), grad(v)) * dx(degree=3)
+control, limits, stresses = Control(w), [], []
+for force in map(Constant, LOADS):
+    u = Function(U)
+    solve(stiffness == dot(force / bore, v) * ds(PIN), u, DirichletBC(U, 0, BOLTS))
+    deflection = assemble(dot(force / sqrt(dot(force, force)), u) / bore * ds(PIN))
+    limits.append(AtMost(ReducedFunctional(deflection, control), DEFLECTION))
+    stresses.append(sqrt(1.5 * inner(dev(stress(u)), dev(stress(u)))))
+limits.append(AtMost(ReducedFunctional(peak(stresses, inside=w * free), control), STRESS))
+mass = ReducedFunctional(assemble(DENSITY * w * dx), control)
+pause_annotation()
 
 PROCESSES = {
     "free": {"min_width": max(8, 50 / n)},
@@ -74,13 +65,15 @@ PROCESSES = {
 }
 results = {}
 for name in os.environ.get("DEMO_PROCESSES", "free cast printed").split():
-    results[name] = result_of(minimize_adaptive(build, Mesh(str(path)), 0, PROCESSES[name]))
+    mass(w)  # A run starts from the design that is on the tape.
+    options = {"solid": [RINGS], **PROCESSES[name]}
+    results[name] = result_of(minimize(mass, "HomotopyTR", constraints=limits, options=options))
     results[name].shape.write(f"output/bracket_{name}.3mf")
 
 captions = {}
 for name, result in results.items():
-    down, sideways, peak = result.verified_constraint_values
-    caption = f"{name}: {result.verified_j:.0f} g\n{down:.3f} mm, {sideways:.3f} mm, {peak:.1f} MPa"
+    down, sideways, highest = result.shape.constraint_values
+    caption = f"{name}: {result.shape.j:.0f} g\n{down:.3f} mm, {sideways:.3f} mm, {highest:.1f} MPa"
     PETSc.Sys.Print(caption.replace("\n", "; "))
     captions[caption] = result.shape
 figure = Figure(figsize=(12, 4), layout="constrained")

@@ -1,53 +1,48 @@
-"""The lightest L-bracket under a limit on the stress, checked on a mesh that fits it."""
+"""The lightest L-bracket under a limit on its peak stress."""
 
 import os
 
 from firedrake import *
 from firedrake.adjoint import *
 
-from firedrake_htr import AtMost, minimize_adaptive, plot, result_of
+from firedrake_htr import AtMost, peak, plot, result_of
 
-n = int(os.environ.get("DEMO_N", 50))
-limit = 7.0
+n = int(os.environ.get("DEMO_N", 50))  # A multiple of 25.
+limit, KEPT, EMPTY = 7.0, 1, 2
 
+# A strip at the clamp and a pad under the load are kept, and the upper right stays empty.
+square = UnitSquareMesh(n, n, quadrilateral=True)
+(x, y), cells = SpatialCoordinate(square), FunctionSpace(square, "DG", 0)
+strip, pad = And(x < 0.4, y > 0.96), And(x > 0.96, abs(y - 0.32) < 0.08)
+marks = [Or(strip, pad), min_value(x, y) > 0.4]
+marks = [Function(cells).interpolate(conditional(mark, 1, 0)) for mark in marks]
+mesh = RelabeledMesh(square, marks, [KEPT, EMPTY])
 
-def von_mises_squared(mesh, young):
-    """That of solid material at the same strain. The top is clamped, and the tip pulled down."""
-    U, y = VectorFunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[1]
-    u, v = Function(U), TestFunction(U)
-
-    def stress(u):
-        return (0.7 * sym(grad(u)) + 0.3 * div(u) * Identity(2)) / 0.91
-
-    a = young * inner(stress(TrialFunction(U)), grad(v)) * dx(degree=3)
-    load = conditional(abs(y - 0.33) < 0.05, -1, 0) * v[1] * ds(2, degree=3)
-    solve(a == load, u, DirichletBC(U, 0, 4))
-    return 1.5 * inner(stress(u), stress(u)) - 0.5 * tr(stress(u)) ** 2
-
-
-def build(mesh):
-    V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
-    pad = Function(V).interpolate(conditional(And(x > 0.959, abs(y - 0.33) < 0.051), 1, 0))
-    room = Function(V).interpolate(conditional(min_value(x, y) > 0.405, 0, 1))
-    w = Function(V).assign(0.5)
-    control = Control(w)
-
-    # The factor w lets a member vanish. The norm is the peak if that covers an area of 0.001.
-    squared = w * von_mises_squared(mesh, 1e-6 + w**3)
-    norm = (assemble(squared**6 * dx(degree=3)) / 0.001) ** (1 / 12)
-    volume, stress = (ReducedFunctional(j, control) for j in (assemble(w * dx), norm))
-    return MinimizationProblem(volume, [(pad, room)], AtMost(stress, limit))
+U, y = VectorFunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)[1]
+w, u, v = Function(FunctionSpace(mesh, "CG", 1)).assign(0.5), Function(U), TestFunction(U)
+# The stress at a support and at the end of a load says little of a part, so it is left out.
+free = Function(FunctionSpace(mesh, "DG", 0)).assign(1)
+free.interpolate(Constant(0), subset=mesh.cell_subset(KEPT))
 
 
-design = minimize_adaptive(build, UnitSquareMesh(n, n, quadrilateral=True), 1, {"gamma": 0.025})
+def stress(u):
+    """That of solid material at this strain."""
+    return (0.7 * sym(grad(u)) + 0.3 * div(u) * Identity(2)) / 0.91
+
+
+continue_annotation()
+a = (1e-6 + w**3) * inner(stress(TrialFunction(U)), grad(v)) * dx(degree=3)
+load = conditional(abs(y - 0.33) < 0.05, -1, 0) * v[1] * ds(2, degree=3)
+solve(a == load, u, DirichletBC(U, 0, 4))
+von_mises = sqrt(1.5 * inner(stress(u), stress(u)) - 0.5 * tr(stress(u)) ** 2)
+control = Control(w)
+strength = AtMost(ReducedFunctional(peak(von_mises, inside=w * free), control), limit)
+volume = ReducedFunctional(assemble(w * dx), control)
+pause_annotation()
+
+options = {"solid": [KEPT], "void": [EMPTY]}
+design = minimize(volume, method="HomotopyTR", constraints=strength, options=options)
 shape = result_of(design).shape
 plot.design(shape, "output/l_bracket.png")
 shape.write("output/l_bracket.dxf")
-
-fitted = shape.mesh()
-cells = FunctionSpace(fitted, "DG", 0)
-solid = Function(cells).interpolate(Constant(1), subset=fitted.cell_subset(1))
-stress = Function(cells).interpolate(solid * sqrt(von_mises_squared(fitted, 1e-9 + solid)))
-with stress.dat.vec_ro as values:
-    peak = values.max()[1]
-PETSc.Sys.Print(f"The peak stress is {peak:.3g}, against a limit of {limit}.")
+PETSc.Sys.Print(f"The peak stress is {shape.constraint_values[0]:.3g}, for a limit of {limit}.")

@@ -56,6 +56,10 @@ def minimize_adaptive(
             "such as BoxMesh, or set refinements=0."
         )
     given = checked_options(options, callback)
+    if given.refinements:
+        raise ValueError(
+            "minimize_adaptive takes refinements as its own argument, not as an option."
+        )
     with (
         stop_annotating(),
         closing(Meshes(Builder(build), mesh, int(refinements), bool(uniform), given)) as meshes,

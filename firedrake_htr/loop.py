@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from .gamma.path import FINISHED, GammaPath
@@ -18,13 +18,20 @@ class Loop:
         source: the run on the user's one mesh, or the meshes of a problem that is a function of
             its mesh.
         callback: the user's.
+        hand_back: makes the user's result of that on the last mesh.
 
     Attributes:
         result: that of `solve`. After an exception it is the best so far, or None if the ranks
             cannot be counted on to make one together.
     """
 
-    def __init__(self, source: Run | Meshes, callback: Callback | None) -> None:
+    def __init__(
+        self,
+        source: Run | Meshes,
+        callback: Callback | None,
+        hand_back: Callable[[Result], Result] = lambda result: result,
+    ) -> None:
+        self._hand_back = hand_back
         self._source, self._path = source, GammaPath()
         self._meshes = source if isinstance(source, Meshes) else None
         # One rank may have a callback alone, and all take part in calling it.
@@ -48,7 +55,7 @@ class Loop:
                     self.result = self._path.cut_short(self.run.interrupted(error))
                 raise
         if self._meshes:
-            self.result = self._meshes.verified(self.result)
+            self.result = self._hand_back(self._meshes.verified(self.result))
         self.run.announce(self.result)
         return self.result
 
@@ -73,7 +80,8 @@ class Loop:
             self.result = path.summed_up(last)
         elif not path.go_on(self.run, last):
             chosen = path.choose(self.run, last)
-            if not (self.run.stages.shape and chosen.status in FINISHED):
+            has_more = self.run.stages.options.finish != "draft" or (meshes and not meshes.is_last)
+            if not (has_more and self.run.stages.shape and chosen.status in FINISHED):
                 self.result = chosen
             elif meshes:
                 with self._allowing_interrupts():

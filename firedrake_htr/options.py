@@ -25,8 +25,8 @@ SMOOTHING = 0.1
 #: The option for the least size on each side of the boundary: in the material, and in the void.
 SIZES = {1: "min_width", -1: "min_gap"}
 
-#: The default `tol` for each finish. Before a shape stage, the levels need only find the layout.
-TOL = {"nodes": 2e-3, "shape": 5e-2, "part": 5e-2}
+#: The default `tol`, where the levels need only find the layout; and that for finish="nodes".
+TOL, NODES_TOL = 5e-2, 2e-3
 
 #: The steps that are remembered when `memory` is not given: as a rule, and for a stiff j.
 MEMORY, LONGEST_MEMORY = 10, 50
@@ -73,6 +73,7 @@ class Options:
     extrude: kind.Direction | None = None
     draw: kind.Draw | None = None
     overhang: kind.Overhang | None = None
+    refinements: kind.Count = 0
     eps0: kind.Positive = OPEN
     eps_factor: kind.Ratio = OPEN
     eps_min: kind.Positive | None = None
@@ -81,7 +82,7 @@ class Options:
     rho: kind.Share = 1e-4
     kappa0: kind.NotNegative = OPEN
     norm: Literal["l2", "l1"] = "l2"
-    finish: Literal["part", "shape", "nodes"] = OPEN
+    finish: Literal["part", "shape", "draft", "nodes"] = OPEN
     model: Literal["lbfgs", "linear"] = "lbfgs"
     memory: kind.PositiveCount | None = None
     tol: kind.Positive = OPEN
@@ -149,7 +150,7 @@ class Options:
         options = replace(
             self,
             finish=finish,
-            tol=self.tol or TOL[finish],
+            tol=self.tol or (NODES_TOL if finish == "nodes" else TOL),
             eps0=eps0,
             eps_factor=factor,
             delta0=delta0,

@@ -58,7 +58,7 @@ class Iteration:
     adjoint_solves: int
     #: A copy of the current design in a callback, and None in the history.
     design: Any = field(default=None, repr=False, compare=False, metadata=DESIGN)
-    #: "homotopy", "shape", "move", "part", or "nodes" for the last pass, which takes the shape's nodes.
+    #: "homotopy", "shape", "move", "part", or "nodes" for the last pass, which rounds the design.
     stage: str = "homotopy"
     #: Those of the mesh that it ran on.
     nodes: int = 0

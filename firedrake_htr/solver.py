@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from firedrake import Function
@@ -16,6 +16,9 @@ from .design.controls import Controls
 from .loop import Loop
 from .objective.constraints import constraint_list
 from .options import Options
+from .refining.building import Builder
+from .refining.meshes import Meshes
+from .refining.reposing import Reposer
 from .result import Result
 from .run.bounds import pairs_of_minimize
 from .run.problem import checked_options, controls_of
@@ -106,5 +109,10 @@ def _loop(
 ) -> Iterator[Loop]:
     options = _checked(problem, parameters, callback)
     with stop_annotating(), ExitStack() as resources:
-        setup = Setup(problem, options, resources, scale)
-        yield Loop(open_run(setup, Recorder.of(setup)), callback)
+        if options.refinements:
+            build = Reposer(problem, options, resources, scale)
+            meshes = Meshes(Builder(build), build.mesh, options.refinements, False, options, scale)
+            yield Loop(resources.enter_context(closing(meshes)), callback, build.on_the_users_mesh)
+        else:
+            setup = Setup(problem, options, resources, scale)
+            yield Loop(open_run(setup, Recorder.of(setup)), callback)

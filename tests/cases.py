@@ -16,9 +16,13 @@ from firedrake_htr import HomotopyTrustRegionSolver
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 QUIET = {"verbose": False, "subproblem_solver": "petsc"}
+DRAFT = {**QUIET, "finish": "draft"}
 
 
 def optimise(rf, callback=None, bounds=None, constraints=None, **options):
+    """Unless a test names its `finish`, it is of the stages before the part, and stops there."""
+    if not any(options.get(name) for name in ("eps_min", "stop_when_idle", "nonconvex")):
+        options.setdefault("finish", None if options.get("model") == "linear" else "draft")
     problem = MinimizationProblem(rf, bounds=bounds, constraints=constraints)
     solver = HomotopyTrustRegionSolver(problem, {**QUIET, **options}, callback)
     solver.solve()
@@ -163,3 +167,10 @@ def mismatch(a, b):
 def code_of(page):
     """The Python blocks of a page of the manual, as one script."""
     return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+
+
+def sharp_on(shape, refinements=1):
+    """The shape's indicator in DG0, on its own mesh with the cells halved."""
+    mesh = MeshHierarchy(shape.mesh(), refinements)[-1] if refinements else shape.mesh()
+    solid = Function(FunctionSpace(mesh, "DG", 0))
+    return solid.interpolate(Constant(1), subset=mesh.cell_subset(1))

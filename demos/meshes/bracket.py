@@ -8,7 +8,7 @@ import gmsh
 #: and a pin in the third hole loads it. The cells follow a ring around each hole, which is kept.
 LENGTH, HEIGHT, THICKNESS = 120, 72, 36
 HOLES, RADIUS, RING = [(15, 15), (15, 57), (105, 36)], 6, 10
-BOLTS, PIN = 1, 2
+BOLTS, PIN, FREE, RINGS = 1, 2, 1, 2
 
 size, path = float(sys.argv[1]), sys.argv[2]
 gmsh.initialize()
@@ -30,7 +30,9 @@ def wall_of(x, y):
 
 gmsh.model.addPhysicalGroup(2, [wall_of(*hole) for hole in HOLES[:2]], BOLTS)
 gmsh.model.addPhysicalGroup(2, [wall_of(*HOLES[2])], PIN)
-gmsh.model.addPhysicalGroup(3, [number for _, number in parts], 1)
+block, *rings = sorted((number for _, number in parts), key=lambda k: -cad.getMass(3, k))
+gmsh.model.addPhysicalGroup(3, [block], FREE)
+gmsh.model.addPhysicalGroup(3, rings, RINGS)
 for option, value in (("MeshSizeMin", size), ("MeshSizeMax", size), ("MshFileVersion", 2.2)):
     gmsh.option.setNumber(f"Mesh.{option}", value)
 gmsh.model.mesh.generate(3)

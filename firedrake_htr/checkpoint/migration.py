@@ -51,6 +51,8 @@ def _to_version_4(header: Any) -> None:
     for point in (homotopy["point"], shape and shape["point"], stages.get("rounded")):
         if point:
             point["setting"] = setting
+    if header["options"]["finish"] == "shape" and "finish" in header["derived"]:
+        header["options"]["finish"] = "part"
     history = log["history"]
     (shape or homotopy)["blocked"] = log.pop("blocked", False)
     if not shape:

@@ -49,11 +49,8 @@ def spread_mesh(whole: Complex, regions: dict[int, Mask], ranks: Ranks, **distri
         marker: np.searchsorted(used, some[np.isin(name_of(some), facets)])
         for marker, some in whole.marked.items()
     }
-    part = replace(
-        whole,
-        **{"points": whole.points[used], "names": whole.names[used]},
-        **{"cells": cells.reshape(-1, whole.dim + 1), "marked": marked},
-    )
+    points, names, cells = whole.points[used], whole.names[used], cells.reshape(-1, whole.dim + 1)
+    part = replace(whole, points=points, names=names, cells=cells, marked=marked)
     return joined(part, ranks, {k: mask[own] for k, mask in regions.items()}, **distribution)
 
 

@@ -27,6 +27,8 @@ from .motion import Motion
 
 #: Data with no more than this many values mark regions, whose borders the part's mesh keeps.
 MOST_KINDS = 16
+#: The most simplices that the first rank remeshes. It takes about a minute for 300,000.
+MOST = 3_000_000
 
 
 class Background:
@@ -42,6 +44,10 @@ class Background:
         self.field = field = shapes.field
         self.mesh, self.ranks = field.space.mesh(), field.ranks
         _refuse_other_meshes(self.mesh)
+        if (count := field.ranks.add(self.mesh.cell_set.size) * len(shapes.cells.split)) > MOST:
+            raise CannotPose(
+                f"its mesh makes {count:.2g} simplices, and one rank meshes {MOST:.0g}"
+            )
         self.points = self._whole(shapes.cells.coordinates[:: field.count])
         self._sizes = self._whole(field.sizes[:: field.count])
         state = np.where(shapes.feasible.lower > 0.5, 1, -1) * (shapes.fixed & ~kept.nodes)
@@ -78,8 +84,8 @@ class Background:
         states, cells = ranks.gather(kept.cells.T).T, cells.gathered(every, ranks)
 
         def first_body() -> Body:
-            kinds = [kind for kind in map(row_numbers, data) if kind.max() < MOST_KINDS]
-            kinds = row_numbers(np.column_stack([*kinds, states]))
+            few = [kind for kind in map(row_numbers, data) if kind.max() < MOST_KINDS]
+            kinds = row_numbers(np.column_stack([*few, states]))
             users = UsersMesh(cells.simplices(), markers, kinds, states)
             return cut(users, survey.in_cells, survey.on_facets)
 
@@ -142,7 +148,6 @@ def _refuse_other_meshes(mesh: Any) -> None:
         "curved": degree_of(mesh) > 1,
         "immersed": mesh.geometric_dimension > mesh.topological_dimension,
         "of one dimension": mesh.topological_dimension == 1,
-        "a Submesh": getattr(mesh, "submesh_parent", None) is not None,
     }
     for kind in (kind for kind, is_so in kinds.items() if is_so):
         raise CannotPose(f"its mesh is {kind}")

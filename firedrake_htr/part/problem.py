@@ -76,7 +76,7 @@ class Problem:
             taped = [rf.functional.block_variable.saved_output for rf in functionals]
         new = dict(zip(j.controls.functions, j.controls.made(controls), strict=True))
         with own_tape() as tape:
-            pose = Pose(Spaces(mesh, mesh, False), functionals, new)
+            pose = Pose(Spaces(mesh, mesh), functionals, new)
             numbers = [pose.value(rf.functional.block_variable) for rf in functionals]
             with stop_annotating():
                 for block in tape.get_blocks():
@@ -122,7 +122,7 @@ class PosedProblem:
             for k, function in enumerate(j.controls.functions)
         }
         spaces, self._linear = (
-            Spaces(old, mesh, problem.survey.raised),
+            Spaces(old, mesh, True, problem.survey.raised),
             np.append(0, problem.linear) > 0,
         )
 

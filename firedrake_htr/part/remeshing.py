@@ -100,11 +100,9 @@ def _read(mesh: Any, old: Body, kinds: int) -> Body:
         twins[find(old.points[tied])[1]] = find(old.points[old.twins[tied]])[1]
     regions, materials = np.divmod(of_cells - 1, kinds)
     labelled = of_facets >= 2
+    new = replace(old, points=points, twins=twins, cells=oriented(points, cells), regions=regions)
     return replace(
-        old,
-        **{"points": points, "twins": twins, "cells": oriented(points, cells)},
-        **{"materials": materials, "regions": regions},
-        **{"facets": facets[labelled], "patches": of_facets[labelled] - 2},
+        new, materials=materials, facets=facets[labelled], patches=of_facets[labelled] - 2
     )
 
 

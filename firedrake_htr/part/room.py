@@ -14,7 +14,7 @@ from .motion import Motion
 #: All are in the user's cells. The furthest that a node goes on one mesh.
 FURTHEST = 1.5
 #: The thinnest that a member or a gap gets, and that a gap to a wall does.
-THINNEST, TO_A_WALL = 0.4, 0.05
+THINNEST, TO_A_WALL = 0.7, 0.05
 #: The nearest that the boundary comes to a node that the bounds fix.
 TO_A_FIXED_NODE = 0.7
 #: The least share of its volume that a cell keeps; beyond that, the least in one step.

@@ -1,4 +1,4 @@
-"""The ever finer meshes of `minimize_adaptive`, and the problem and the run on each."""
+"""The ever finer meshes of a run with refinements, and the problem and the run on each."""
 
 from __future__ import annotations
 
@@ -55,8 +55,15 @@ class Meshes:
     """It holds one mesh's run, and the next one's only until that has solved its first design."""
 
     def __init__(
-        self, builder: Builder, mesh: Any, refinements: int, uniform: bool, given: Options
+        self,
+        builder: Builder,
+        mesh: Any,
+        refinements: int,
+        uniform: bool,
+        given: Options,
+        scale: float = 1.0,
     ) -> None:
+        self._scale = scale
         began = time.perf_counter()
         self._builder, self._given, self._refinements = builder, given, refinements
         self._first, self._uniform = mesh, uniform or not can_refine_in_part(mesh)
@@ -80,7 +87,7 @@ class Meshes:
 
     def are_outgrown(self) -> bool:
         """Whether it is time for the next mesh."""
-        return not self._is_last() and has_outgrown_the_mesh(self.run.stages)
+        return not self.is_last and has_outgrown_the_mesh(self.run.stages)
 
     def refine(self) -> None:
         """Carry the run to the next mesh. If that cannot be had, the present one is the last."""
@@ -116,7 +123,8 @@ class Meshes:
             result = replace(result, status=status, message=f"{message}. There, {result.message}")
         return result if now.run.stages.built else now.verification.of(result)
 
-    def _is_last(self) -> bool:
+    @property
+    def is_last(self) -> bool:
         return bool(self._failure) or self._now.depth == self._refinements
 
     def _opened(self, stored: dict[str, Any] | None, began: float) -> _MeshRun:
@@ -126,7 +134,7 @@ class Meshes:
             mesh, depth, h = self._resumed_mesh(mesh, stored), stored["depth"], stored["h"]
         built, left = self._built(mesh, depth), self._refinements - depth
         with ExitStack() as resources:
-            setup = Setup(built.problem, self._given, resources, h=h, refinements=left)
+            setup = Setup(built.problem, self._given, resources, self._scale, h, left)
             setup.began = began
             run = open_run(setup, self._recorder(setup, mesh, depth))
             return self._mesh_run(mesh, depth, built, run, resources)
@@ -154,7 +162,7 @@ class Meshes:
 
         with ExitStack() as resources:
             left, coarse = self._refinements - depth, old.run.setup
-            setup = Setup(built.problem, self._given, resources, h=field.h / 2, refinements=left)
+            setup = Setup(built.problem, self._given, resources, self._scale, field.h / 2, left)
             latest = coarse.problem.j.parameters.scalars()
             setup.constants = repeat_changes(setup.problem.j, coarse.constants, latest)
             setup.add_costs(saved.counts, saved.times)

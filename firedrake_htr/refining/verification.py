@@ -1,4 +1,4 @@
-"""j of the finished shape, solved again with sharp materials on a mesh that fits it.
+"""j of a shape whose tape cannot be posed again, from `build` on a mesh that fits the shape.
 
 That mesh has other cells than the user's, which can change what the user's forms mean. So a value
 that is far from the optimiser's is believed only if the mesh passes two tests.
@@ -22,10 +22,10 @@ from ..meshing.invariants import Invariants, MeshChanged
 from ..meshing.refinement import Traits
 from ..meshing.splitting import TooFewCells
 from ..meshing.verifying import VerifyingMesh, verifying_mesh
-from ..objective.point import Point
 from ..records import Status
 from ..result import COARSE, Result, boundary_cost
 from ..run.changes import repeat_changes
+from ..run.part_report import BROKEN
 from ..run.problem import Problem, checked_problem
 from ..run.run import Run
 from .building import Builder, BuildFailed
@@ -49,54 +49,49 @@ class Verification:
     ) -> None:
         self._run, self._builder, self._mesh = run, builder, mesh
         self._traits, self._invariants, self._solves = traits, invariants, 0
-        self._seconds, self._failure, self._trusted = 0.0, "", False
-        #: The latest level set and point that were verified, and their values.
-        self._latest: tuple[Array, Point, Array] | None = None
-
-    def values(self, result: Result) -> Array | None:
-        """j and the constraints' values with sharp materials, or None if they cannot be had."""
-        phi, point, latest = self._run.stages.cut().phi, self._run.stages.unrounded, self._latest
-        if latest and latest[0] is phi and latest[1].j == point.j:
-            return latest[2]
-        began = time.perf_counter()
-        try:
-            self._latest, self._trusted = (phi, point, self._believed(result)), True
-        except (Unverified, MeshChanged, TooFewCells) as error:
-            self._latest, self._failure = None, str(error).rstrip(".")
-        self._seconds += time.perf_counter() - began
-        return self._latest[2] if self._latest else None
 
     def of(self, result: Result) -> Result:
         """The result with its `verified_j`. If that cannot be had, a warning says why."""
-        before, values, times = self._seconds, self.values(result), result.times
-        found = [] if values is None else values.tolist()
-        if not found:
-            warnings.warn(f"The shape is not verified: {self._failure}.", stacklevel=5)
-        total = times["total"] + self._seconds - before
+        began, times, found = time.perf_counter(), result.times, []
+        try:
+            found = self._believed(result).tolist()
+        except (Unverified, MeshChanged, TooFewCells) as error:
+            warnings.warn(f"The shape is not verified: {str(error).rstrip('.')}.", stacklevel=5)
+        seconds = time.perf_counter() - began
         result = replace(
             result,
             verified_j=found[0] if found else None,
             verified_constraint_values=found[1:] if found else None,
             counts={**result.counts, "verification": self._solves},
-            times={**times, "total": total, "verification": self._seconds},
+            times={**times, "total": times["total"] + seconds, "verification": seconds},
         )
         # A run that was cut short is still grey, which is no fault of the mesh.
         finished = result.status not in (Status.MAXITER, Status.STOPPED, Status.GREY)
         if found and finished and (doubt := _disagreement(result, found[0])):
             warnings.warn(doubt, stacklevel=5)
+        if found and result.success and (faults := self._broken_limits(np.array(found[1:]))):
+            message = f"with sharp materials {faults}. Raise refinements, or tighten that limit."
+            return replace(result, status=Status.INFEASIBLE, message=message)
         return result
 
+    def _broken_limits(self, values: Array) -> str:
+        problem, sizes = self._run.setup.problem, self._run.stages.point.weights.sizes
+        limits, linear = problem.nonlinear, np.full(len(self._run.setup.shapes.rhs), -1.0)
+        rows = problem.in_order(linear, np.arange(len(limits), dtype=float))
+        built = values[np.argsort(rows)[len(linear) :]]
+        excess = limits.signs * (built - limits.limits)
+        broken = np.where(limits.equality, np.abs(excess), excess) > BROKEN * sizes
+        return "; ".join(
+            f"constraint {limits.numbers[k]} is {built[k]:.6g}, for a limit of {limits.limits[k]:.6g}"
+            for k in np.flatnonzero(broken)
+        )
+
     def _believed(self, result: Result) -> Array:
-        """Such a mesh is tested only until one has passed."""
         run, shape = self._run, result.shape
         known, allowed = np.array([shape.j, *shape.constraint_values]), _allowances(result, run)
         with self._fitted_problem(result, THIN) as (problem, cut):
             sharp = self._solved(problem, _sharp(problem, cut), result)
-            if (
-                self._trusted
-                or len(sharp) != len(known)
-                or (np.abs(sharp - known) <= allowed).all()
-            ):
+            if len(sharp) != len(known) or (np.abs(sharp - known) <= allowed).all():
                 return sharp
             grey = self._solved(problem, _grey(problem, cut), result)
 

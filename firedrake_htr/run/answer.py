@@ -29,6 +29,8 @@ def finished(stages: Stages) -> Point | None:
             answer = in_user_space(shape, stages.part)
         elif stages.finished and not is_grey(stages.shapes.feasible, point.w, eps):
             phi = 2 * stages.field.sizes * stages.cut().phi
-            answer = Rounding(stages.work, phi, stages.unrounded).design()
+            answer = Rounding(
+                merit, stages.shapes, stages.work.agree, phi, stages.unrounded
+            ).design()
     solved = answer and merit.in_user_space().value(answer.w, answer.setting) is not None
     return answer if solved else None

@@ -1,4 +1,4 @@
-"""The sharp inner corners of the domain, which a part under a limit on its stress must leave.
+"""The sharp inner corners of the domain or of a marked void, which a stressed part must leave.
 
 The stress is infinite there, and the user's cells show next to nothing of that.
 """
@@ -6,9 +6,22 @@ The stress is infinite there, and the user's cells show next to nothing of that.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import ufl
+from firedrake import (
+    Constant,
+    FacetNormal,
+    Function,
+    FunctionSpace,
+    TestFunction,
+    assemble,
+    avg,
+    dS,
+    dx,
+    jump,
+)
 
 from ..algebra.parallel import Mask
 from ..levelset.cells import Cells
@@ -23,7 +36,7 @@ SHARP = math.radians(40)
 LAYERS = 2
 
 
-def inner_corners(j: Objective, cells: Cells) -> Mask:
+def inner_corners(j: Objective, cells: Cells, void: list[int]) -> Mask:
     """The nodes there that a peak of some slope counts, and that no load or support acts on."""
     found, field = np.zeros(len(cells.mass), bool), cells.field
     for block in peaks_of(j.blocks):
@@ -31,6 +44,27 @@ def inner_corners(j: Objective, cells: Cells) -> Mask:
             found |= np.repeat(block.counted(), field.count)
     if not field.ranks.count(found):
         return found
+    free = found & ~np.repeat(_acted_on(j, cells), field.count)
+    corners = _of_the_walls(cells) | np.repeat(_of_a_void(field.space, void), field.count)
+    return free & field.widened(free & corners, LAYERS)
+
+
+def _of_a_void(space: Any, markers: list[int]) -> Mask:
+    """There its facets' normals cancel in part, and it has under half of a node's cells."""
+    if not markers:
+        return np.zeros(space.dof_dset.size, bool)
+    mesh, v = space.mesh(), TestFunction(space)
+    void = Function(FunctionSpace(mesh, "DG", 0))
+    void.interpolate(Constant(1), subset=mesh.measure_set("cell", tuple(markers)))
+    normals = [assemble(n * avg(v) * dS).dat.data_ro for n in jump(void, FacetNormal(mesh))]
+    areas, shares = (
+        assemble(form).dat.data_ro
+        for form in (abs(jump(void)) * avg(v) * dS, (void - 0.5) * v * dx)
+    )
+    return (np.linalg.norm(normals, axis=0) < math.cos(SHARP / 2) * areas) & (shares < 0)
+
+
+def _of_the_walls(cells: Cells) -> Mask:
     walls = Domain.of(cells).walls
     nodes, wall = np.unique(
         [walls.numbers.ravel(), np.repeat(np.arange(len(walls)), walls.numbers.shape[1])], axis=1
@@ -45,8 +79,7 @@ def inner_corners(j: Objective, cells: Cells) -> Mask:
             (chords * other.normals).sum(axis=1) > 0
         )
         corners += nodes[shift:][same][turns & outside].tolist()
-    free = found & ~np.repeat(_acted_on(j, cells), field.count)
-    return free & field.widened(free & np.isin(cells.owned_numbers, corners), LAYERS)
+    return np.isin(cells.owned_numbers, corners)
 
 
 def _acted_on(j: Objective, cells: Cells) -> Mask:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -32,8 +33,12 @@ def as_built(shapes: list[Shape], part: PartStage, scale: float) -> list[Shape]:
         error = abs(scale * state.verified[0] - j) / (1 - FINER[body.dim] ** ORDER)
     if not part.moves:  # The level set is the part, and has the linear constraints exactly.
         values = np.where(part.problem.linear, shapes[0].constraint_values, values)
-    numbers = {"j": j, "j_error": float(error), "constraint_values": values.tolist()}
-    shapes = [replace(shape, **numbers, as_built=True) for shape in shapes]  # type: ignore[arg-type]
+    numbers: dict[str, Any] = {
+        "j": j,
+        "j_error": float(error),
+        "constraint_values": values.tolist(),
+    }
+    shapes = [replace(shape, **numbers, as_built=True) for shape in shapes]
     if not part.moves:
         return shapes
     terms, s = part.terms()
@@ -91,7 +96,7 @@ def other_fault(part: PartStage) -> tuple[Status, str] | None:
     state = part.state
     if state.singular_at:
         return Status.SINGULAR, (
-            f"the peak at {in_words(state.singular_at)} grows without bound as the mesh is refined. "
+            f"the peak at {in_words(state.singular_at)} grows without bound on finer meshes. "
             "The part has a sharp corner there, or a support or a load ends abruptly. Round that "
             "in the domain, or leave it out with peak(..., inside=w * mask)."
         )

@@ -69,7 +69,7 @@ class Run:
     def awaits_its_part(self) -> bool:
         """Whether the shape has settled, and nothing is known to be wrong with its solves."""
         stages = self.stages
-        if stages.phase is not Phase.SHAPE_SETTLED:
+        if stages.phase is not Phase.SHAPE_SETTLED or stages.options.finish == "draft":
             return False
         return stages.check.state.ratio is None and not stages.merit.j.has_an_unsound_solver
 

@@ -73,7 +73,7 @@ class Setup:
         control_map = _control_map(checked, given, h, resources)
         field = control_map.feasible.field
         cells = resources.enter_context(closing(Cells(field)))
-        control_map.leave_out(corners := inner_corners(checked.j, cells))
+        control_map.leave_out(corners := inner_corners(checked.j, cells, given.void or []))
         feasible = control_map.feasible
         if h is None:
             field.measure_cells_at(feasible.lower < feasible.upper)

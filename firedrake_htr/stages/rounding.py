@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.optimize
 
 from ..algebra.parallel import Array, Mask
 from ..design.feasible import FeasibleSet
+from ..design.shapes import Shapes
 from ..levelset.exclusion import best_other
 from ..objective.lagrangian import TOLERANCE
+from ..objective.merit import Merit
 from ..objective.point import Point
 from ..records import Iteration
 from .part.stage import PartStage
 from .shape.stage import ShapeStage
-from .stage import Workspace
 
 #: Where the nodes break a nonlinear constraint, these offsets of the boundary are tried, in cells.
 OFFSETS = (0.15, 0.3, 0.5, 0.8, 1.2)
@@ -52,10 +55,10 @@ def rounded(stage: ShapeStage, part: PartStage | None = None) -> Point | None:
 
 def in_user_space(stage: ShapeStage, part: PartStage | None) -> Point | None:
     """A part holds the limits itself, so its design is merely the nearest."""
-    point = _with_its_scalars(stage.state.point, part)
+    point, work = _with_its_scalars(stage.state.point, part), stage.work
     if part and part.has_moved:
-        return Rounding(stage.work, part.level_set(), point).nearest()
-    return Rounding(stage.work, stage.state.phi, point).design()
+        return Rounding(work.merit, work.shapes, work.agree, part.level_set(), point).nearest()
+    return Rounding(work.merit, work.shapes, work.agree, stage.state.phi, point).design()
 
 
 def _with_its_scalars(point: Point, part: PartStage | None) -> Point:
@@ -68,13 +71,15 @@ def _with_its_scalars(point: Point, part: PartStage | None) -> Point:
 class Rounding:
     """Its designs are in the user's space. For a DG0 control, read cells for nodes."""
 
-    def __init__(self, work: Workspace, phi: Array, shape: Point) -> None:
-        self._map, self._merit = work.merit.control_map, work.merit.in_user_space()
-        self._setting = work.merit.held(shape)
-        self._shapes, self._phi, self._shape, self._agree = work.shapes, phi, shape, work.agree
-        self._shapes_miss = work.merit.lagrangian.violation(shape).max(initial=0)
+    def __init__(
+        self, merit: Merit, shapes: Shapes, agree: Callable[[Any], Any], phi: Array, shape: Point
+    ) -> None:
+        self._map, self._merit = merit.control_map, merit.in_user_space()
+        self._shapes, self._phi, self._shape, self._agree = shapes, phi, shape, agree
+        self._setting = merit.held(shape)
+        self._shapes_miss = merit.lagrangian.violation(shape).max(initial=0)
         self._feasible = self._map.user_feasible
-        self._tight = work.shapes.binding(work.shapes.cut(phi))
+        self._tight = shapes.binding(shapes.cut(phi))
         self._field, self._span = self._feasible.field, self._feasible.upper - self._feasible.lower
 
     def nearest(self) -> Point | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,7 +47,9 @@ class PeakBlock(Block):
                 interpolate(TrialFunction(self.nodes), self._space)
             ).petscmat
         sides = getattr(mesh.ufl_cell(), "sub_cells", [mesh.ufl_cell()])
-        self._projection = functools.reduce(np.kron, [p for c in sides for p in _projections(c)])
+        self._projection = np.ones((1, 1))
+        for factor in (factor for cell in sides for factor in _projections(cell)):
+            self._projection = np.kron(self._projection, factor).astype(float)
 
     @classmethod
     def recorded(cls, moments: list[Any], has_slopes: bool, computed: bool = True) -> AdjFloat:

@@ -1,7 +1,9 @@
 """The checkpoints that each release wrote."""
 
+import dataclasses
 import json
 import shutil
+import typing
 
 import h5py
 import numpy as np
@@ -11,7 +13,9 @@ from firedrake import COMM_WORLD
 from stored_runs import RUNS, heat_sink, on_a_curved_mesh
 
 from firedrake_htr import C0, ConvergenceWarning
+from firedrake_htr.checkpoint.encoding import layout
 from firedrake_htr.checkpoint.nodal_file import read_header
+from firedrake_htr.run.saved import Saved
 
 #: For each version, the objective with which its own release finishes each of those runs.
 RELEASED = {
@@ -135,3 +139,17 @@ def test_a_field_too_many_or_too_few_is_named(folder, change, words):
     COMM_WORLD.barrier()
     with pytest.raises(ValueError, match=words):
         heat_sink(checkpoint=folder / "run.h5", resume=True)
+
+
+def stored_names(hint, path):
+    if dataclasses.is_dataclass(hint):
+        for name, (_, part) in layout(hint).items():
+            yield from stored_names(part, f"{path}/{name}")
+    elif typing.get_origin(hint) is list:
+        yield from stored_names(typing.get_args(hint)[0], path)
+    else:
+        yield path
+
+
+def test_the_names_in_the_file_are_the_formats():
+    assert list(stored_names(Saved, "run")) == (DATA / "format.txt").read_text().split()

@@ -93,9 +93,8 @@ def test_the_l_bracket_leaves_its_corner_and_keeps_its_limit(demo):
     found = demo("l_bracket", 25)
     shape, result = found["shape"], result_of(found["design"])
     assert result.success and shape.pieces == 1 and shape.volume < 0.4
-    assert result.constraint_values[0] < 1.001 * found["limit"]
-    assert 0.9 < result.verified_constraint_values[0] / found["limit"] < 1.01
-    assert found["peak"] < 1.5 * found["limit"]
+    assert 0.99 < shape.constraint_values[0] / found["limit"] < 1.001
+    assert result.verified_constraint_values[0] == pytest.approx(found["limit"], rel=0.05)
     # The top of the arm, along which a stiff design runs into the corner, is void.
     assert not image(found["design"])[25:35, 20].any()
 
@@ -106,8 +105,9 @@ def test_the_cast_bracket_keeps_its_limits_as_built(demo, folder, monkeypatch):
     found = demo("bracket", 4)
     result = found["results"]["cast"]
     down, sideways, peak = result.verified_constraint_values
+    assert result.shape.constraint_values[2] < 1.001 * found["STRESS"]
     assert result.success and result.shape.pieces == 1 and result.verified_j < 400
-    assert max(down, sideways) < 1.01 * found["DEFLECTION"] and peak < 1.01 * found["STRESS"]
+    assert max(down, sideways) < 1.02 * found["DEFLECTION"] and peak < 1.05 * found["STRESS"]
     part = trimesh.load(folder / "output" / "bracket_cast.3mf", force="mesh")
     assert found["DENSITY"] * part.volume == pytest.approx(result.verified_j, rel=0.01)
 

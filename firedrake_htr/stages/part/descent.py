@@ -214,7 +214,7 @@ class Descent:
             self._motion.points(unknowns[: self._count]), unknowns[self._count :]
         )
         rows = np.zeros((len(self._problem.linear), len(unknowns)))
-        for k in np.flatnonzero(self._problem.linear):
+        for k in np.flatnonzero(self._problem.linear).tolist():
             rows[k] = self._slope(k + 1)
         return rows
 

@@ -219,7 +219,7 @@ class PartStage:
         return Task.LAND if unmet and self._landings < LANDINGS else Task.VERIFY
 
     def _verify(self) -> Outcome:
-        """Solve on a finer mesh of the same part. If that shows too much, go on with such meshes."""
+        """Solve on a finer mesh of the same part. If that shows too much, go on with those."""
         state, dim = self.state, self._meshes.dim
         assert state.body and state.values is not None
         corners = self._hot_corners(state.body)

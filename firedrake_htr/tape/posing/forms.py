@@ -63,7 +63,7 @@ class Forms:
     def _integral(self, old: Any, mover: _Mover) -> Any:
         spaces, metadata = self._spaces, dict(old.metadata())
         integrand = map_expr_dag(mover, old.integrand())
-        if spaces.mesh is not spaces.old:
+        if spaces.fitted:
             if metadata.get("quadrature_rule", "default") != "default" or old.subdomain_data():
                 raise CannotPose("it has an integral with a quadrature rule or cells of its own")
             if (degree := metadata.get("quadrature_degree")) is not None:
@@ -73,7 +73,7 @@ class Forms:
 
     def _geometry(self, old: Any) -> Any:
         mesh, kind = self._spaces.mesh, type(old)
-        if mesh is self._spaces.old or not isinstance(old, CELL_SIZES):
+        if not self._spaces.fitted or not isinstance(old, CELL_SIZES):
             return kind(mesh)
         if kind not in self._sizes:
             with stop_annotating():

@@ -43,17 +43,16 @@ GEOMETRIC = ufl.classes.GeometricQuantity, ufl.classes.Derivative
 class Pose:
     """It records on the working tape. `controls` has the new Function for each of the script's.
 
-    On another mesh, a Function that the script interpolated from the design and from the
+    On a fitted mesh, a Function that the script interpolated from the design and from the
     coordinates is replaced by its expression, and so is as sharp as they are.
     """
 
     def __init__(self, spaces: Spaces, functionals: list[Any], controls: dict[Any, Any]) -> None:
         self._spaces, self._graph, self._controls = spaces, Graph(functionals), controls
-        self._is_new = spaces.mesh is not spaces.old
         fields = {
             new: old.ufl_element().sobolev_space == ufl.H1
             for old, new in controls.items()
-            if self._is_new and not is_real(old)
+            if self._spaces.fitted and not is_real(old)
         }
         self._sharp, self._forms = set(fields), Forms(spaces, [f for f in fields if fields[f]])
         self._values = {v: controls[v.output] for v in self._graph.controls}
@@ -71,12 +70,15 @@ class Pose:
         return self._values[variable]
 
     def assembled(self, form: Any, controls: dict[Any, Any]) -> AdjFloat:
+        return self._assembled(self.moved(form, controls))
+
+    def moved(self, form: Any, controls: dict[Any, Any]) -> Any:
         """A form that is on no tape. `controls` has the script's control for some Functions."""
 
         def value_of(old: Any) -> Any:
             return self._controls[controls[old]] if old in controls else self._given(old)
 
-        return self._assembled(self._forms.moved(form, value_of))
+        return self._forms.moved(form, value_of)
 
     def _record(self, block: Any) -> None:
         outputs = [v for v in block.get_outputs() if v not in self._graph.controls]
@@ -147,7 +149,7 @@ class Pose:
             return result.assign(source)
         used = set(terminals(source, Function))
         nodes = ufl.corealg.traversal.unique_post_traversal(source)
-        geometric = self._is_new and any(isinstance(node, GEOMETRIC) for node in nodes)
+        geometric = self._spaces.fitted and any(isinstance(node, GEOMETRIC) for node in nodes)
         if not used & self._states:
             if (geometric or used & self._sharp) and source.ufl_shape == result.ufl_shape:
                 return source
@@ -225,7 +227,12 @@ class Pose:
             new = self._spaces.data(old)
             self._data[id(old)] = old, new
             continuous = isinstance(old, Function) and old.ufl_element().sobolev_space == ufl.H1
-            if self._is_new and continuous and len(old.subfunctions) == 1 and not is_uniform(old):
+            if (
+                self._spaces.fitted
+                and continuous
+                and len(old.subfunctions) == 1
+                and not is_uniform(old)
+            ):
                 self._forms.in_integrals[new] = self._left_in_place(new)
         return self._data[id(old)][1]
 

@@ -52,10 +52,13 @@ def is_uniform(function: Any) -> bool:
 
 
 class Spaces:
-    """From the `old` mesh to the new one. If `raised`, linear Lagrange elements are quadratic."""
+    """From the `old` mesh to the new one.
 
-    def __init__(self, old: Any, mesh: Any, raised: bool) -> None:
-        self.old, self.mesh, self.raised = old, mesh, raised
+    A `fitted` one has sharp fields, and will move. If `raised`, linear elements are quadratic.
+    """
+
+    def __init__(self, old: Any, mesh: Any, fitted: bool = False, raised: bool = False) -> None:
+        self.old, self.mesh, self.fitted, self.raised = old, mesh, fitted, raised
 
     def like(self, space: Any) -> Any:
         if ufl.duals.is_dual(space):
