@@ -106,6 +106,6 @@ def l_bracket_peak(path, size):
     x, outside = fd.SpatialCoordinate(solid.function_space().mesh()), solid
     for *centre, _, ring in stresses.HOLES:
         offset = x - fd.Constant(centre)
-        outside *= fd.conditional(fd.dot(offset, offset) > ring**2, 1, 0)
+        outside = outside * fd.conditional(fd.dot(offset, offset) > ring**2, 1, 0)
     inside = fd.Function(solid.function_space()).interpolate(outside)
     return max(highest(stress, inside) for stress in stresses.l_stresses(solid))

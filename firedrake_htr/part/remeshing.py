@@ -38,7 +38,7 @@ def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: fl
     rigid = body.rigid() if sag else np.vstack([body.rigid(), body.interface()])
     unlabelled = body.between(body.regions) | body.between(body.materials)
     facets = np.vstack([body.facets, body.inner_facets[0][unlabelled]])
-    first = np.unique(row_numbers(np.sort(facets, axis=1)), return_index=True)[1]
+    first = _once(facets)
     references = np.append(body.patches + 2, np.ones(unlabelled.sum(), np.intp))[first]
     facets, kinds = facets[first], int(body.materials.max()) + 1
     is_seam = np.array([False, False, *(label.seam for label in body.facet_labels)])[references]
@@ -67,8 +67,13 @@ def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: fl
     mesh["metric"] = wanted[:, None]
     try:
         mesh.remesh(
-            **{"hmin": min(finest, wanted.min()), "hmax": 1.01 * wanted.max(), "hgrad": GRADATION},
-            **{"hausd": sag or wanted.max(), "angle": 0, "opnbdy": 1, "verbose": -1},
+            hmin=min(finest, wanted.min()),
+            hmax=1.01 * wanted.max(),
+            hgrad=GRADATION,
+            hausd=sag or wanted.max(),
+            angle=0,
+            opnbdy=1,
+            verbose=-1,
         )
     except RuntimeError as error:
         raise MeshingFailed(f"Mmg could not mesh the part ({error})") from error
@@ -77,6 +82,10 @@ def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: fl
 
 def _ints(values: Any) -> Any:
     return np.ascontiguousarray(values, np.int32)
+
+
+def _once(facets: Indices) -> Indices:
+    return np.unique(row_numbers(np.sort(facets, axis=1)), return_index=True)[1]
 
 
 def _ridges(points: Array, facets: Indices) -> Indices:
@@ -99,7 +108,8 @@ def _read(mesh: Any, old: Body, kinds: int) -> Body:
         find = KDTree(points).query
         twins[find(old.points[tied])[1]] = find(old.points[old.twins[tied]])[1]
     regions, materials = np.divmod(of_cells - 1, kinds)
-    labelled = of_facets >= 2
+    labelled = _once(facets)  # Mmg lists a facet within the domain from both of its sides.
+    labelled = labelled[of_facets[labelled] >= 2]
     new = replace(old, points=points, twins=twins, cells=oriented(points, cells), regions=regions)
     return replace(
         new, materials=materials, facets=facets[labelled], patches=of_facets[labelled] - 2

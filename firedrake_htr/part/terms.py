@@ -42,7 +42,7 @@ class Terms:
     """As a function of the motion's unknowns, which any scalars follow."""
 
     def __init__(self, motion: Motion, background: Background, demands: Demands) -> None:
-        self._motion, self._background, self._demands = motion, background, demands
+        self._motion, self._background, self.demands = motion, background, demands
         self._h, self._count = background.field.h, background.field.count
         x, body = motion.body.points[motion.nodes], motion.body
         on_a_region = np.isin(motion.nodes, body.twins[body.rigid()]) & ~motion.free
@@ -65,7 +65,7 @@ class Terms:
         ]
 
     def __call__(self, unknowns: Array) -> Expansion:
-        motion, demands, size = self._motion, self._demands, len(unknowns)
+        motion, demands, size = self._motion, self.demands, len(unknowns)
         value, slope, curvature = 0.0, np.zeros(size), scipy.sparse.csr_array((size, size))
         if not (demands.prices.any() or demands.sizes or demands.rules):
             return Expansion(value, slope, curvature)
@@ -89,12 +89,12 @@ class Terms:
         return self._boundary(self._motion.facets(s, self._count))
 
     def misses(self, s: Array) -> list[Miss]:
-        if not self._demands.rules:
+        if not self.demands.rules:
             return []
         return self._probing(self._motion.facets(s, self._count)).misses()
 
     def _residuals(self, facets: Facets) -> list[tuple[float, Residuals]]:
-        demands, found = self._demands, []
+        demands, found = self.demands, []
         if demands.sizes:
             diameters = {side: size + MARGIN * self._h for side, size in demands.sizes.items()}
             parts = size_residuals(self._boundary(facets), diameters, self._h, lambda own: own)
@@ -104,12 +104,12 @@ class Terms:
         return found
 
     def _boundary(self, facets: Facets) -> Boundary:
-        roofs = self._demands.rules.roofs
+        roofs = self.demands.rules.roofs
         return Boundary(facets, self._fixed, self._background.domain, self._h, self._count, roofs)
 
     def _probing(self, facets: Facets) -> Probing:
         own = facets[self._motion.free[facets.numbers].any(axis=1)]
-        return Probing(self._demands.rules, self._background.domain, own, facets, self._walled)
+        return Probing(self.demands.rules, self._background.domain, own, facets, self._walled)
 
     def _kept_sides(self) -> Array:
         """1 at the nodes whose facets bound a kept solid, and −1 for a kept void."""

@@ -82,7 +82,8 @@ class Verification:
         excess = limits.signs * (built - limits.limits)
         broken = np.where(limits.equality, np.abs(excess), excess) > BROKEN * sizes
         return "; ".join(
-            f"constraint {limits.numbers[k]} is {built[k]:.6g}, for a limit of {limits.limits[k]:.6g}"
+            f"constraint {limits.numbers[k]} is {built[k]:.6g}, "
+            f"for a limit of {limits.limits[k]:.6g}"
             for k in np.flatnonzero(broken)
         )
 

@@ -52,8 +52,8 @@ def renew(stages: Stages, changes: Changes, by_callback: bool) -> Changes | None
         stages.reopen(new, shape.state.radius if shape else FIRST)
     elif shape and stages.rounded:
         stages.rounded = rounding.rounded(shape, stages.part) or new
-    elif stages.part:
-        stages.part.close()
+    if stages.part:
+        stages.part.renew()
     return Changes(changes.count + by_callback, changes.returns + goes_back)
 
 

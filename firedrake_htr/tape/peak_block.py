@@ -92,12 +92,17 @@ class PeakBlock(Block):
         top, norm = self._norm(heights, soft.exponent)
         if soft.exponent == math.inf:
             slopes = (heights == top) / self._ranks.count(heights == top)
+            lowest = (2 * means == floor) & (floor < 0)
+            of_floor = 2 * (1 - self._ranks.sum(slopes * root)) / (self._ranks.count(lowest) or 1)
+            through_the_floor = of_floor * lowest
         else:
             slopes = soft.factor * (heights / (norm or 1)) ** (soft.exponent - 1)
+            through_the_floor = 0 * slopes
         of_share = (
             (slopes * heights).sum(axis=0) / (2 * np.maximum(share, 1e-300)) * (share < 1.001)
         )
-        of_means = np.vstack([of_share, slopes * root * (heights > 0)]) * float(seeds[0]) / total
+        of_cases = slopes * root * (heights > 0) + through_the_floor
+        of_means = np.vstack([of_share, of_cases]) * float(seeds[0]) / total
         of_total = -(of_means * np.vstack([share, means])).sum(axis=0)
         spread = [self._spread(row) for row in of_means]
         corners = [each / mass @ self._projection for each in moments]

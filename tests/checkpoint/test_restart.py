@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.spatial
-from cases import QUIET, ball_problem, mismatch, optimise
+from cases import DRAFT, ball_problem, mismatch, optimise
 from firedrake import *
 from firedrake.adjoint import *
 from stored_runs import heat_sink
@@ -128,7 +128,7 @@ def test_a_full_disk_is_named_and_the_last_state_is_kept(folder):
 @pytest.mark.parallel([1, 2])
 def test_a_checkpoint_may_lie_in_a_deep_folder(folder):
     def job(callback=None, name="run.h5"):
-        options = {**QUIET, "checkpoint": folder / ("a" * 200) / ("b" * 200) / name, "resume": True}
+        options = {**DRAFT, "checkpoint": folder / ("a" * 200) / ("b" * 200) / name, "resume": True}
         return result_of(
             minimize_adaptive(ball_problem, UnitSquareMesh(8, 8), 1, options, callback)
         )

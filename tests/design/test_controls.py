@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cases import DATA, QUIET, distance, mismatch, optimal_radius, optimise, taped
+from cases import DATA, DRAFT, distance, mismatch, optimal_radius, optimise, taped
 from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint import InequalityConstraint
@@ -67,7 +67,7 @@ def cellwise_rod(mesh):
 
 @pytest.mark.parametrize("solver", ["petsc", "gurobi"])
 def test_a_dg0_control_under_a_limit_from_coarse_to_fine(solver):
-    options = {**QUIET, "subproblem_solver": solver}
+    options = {**DRAFT, "subproblem_solver": solver}
     result = result_of(minimize_adaptive(cellwise_rod, UnitIntervalMesh(40), 2, options))
     assert result.success and values(result.design) == {0, 1}
     assert result.j == pytest.approx(0.6, abs=0.015) == result.verified_j
@@ -101,7 +101,7 @@ def recorded(build, *arguments, **keywords):
 @pytest.mark.parametrize(("start", "unit"), [(0.4, 1), (1e10, 1e9)])
 def test_a_strength_is_found_with_its_shape_in_any_units(start, unit):
     rf = recorded(source, UnitSquareMesh(24, 24), start, unit)
-    w, strength = minimize(rf, method="HomotopyTR", options={**QUIET, "gamma": 1e-4})
+    w, strength = minimize(rf, method="HomotopyTR", options={**DRAFT, "gamma": 1e-4})
     result = result_of([w, strength])
     assert result.success and result.scalars == [float(strength)] and values(w) == {0, 1}
     assert float(strength) == pytest.approx(2 * unit, rel=0.05)
@@ -117,7 +117,7 @@ def test_two_scalars_beside_a_dg0_field():
 
 def test_a_scalar_keeps_its_bounds_and_its_constraints():
     rf = recorded(source, UnitSquareMesh(12, 12), 1.0)
-    options = {**QUIET, "gamma": 1e-4, "subproblem_solver": "gurobi"}
+    options = {**DRAFT, "gamma": 1e-4, "subproblem_solver": "gurobi"}
     _, strength = minimize(rf, method="HomotopyTR", bounds=[[0, 0], [1, 1.5]], options=options)
     assert float(strength) == 1.5
 
@@ -210,7 +210,7 @@ def test_a_budget_for_each_material_holds_at_every_iterate(solver):
 
 @pytest.mark.parallel([1, 2])
 def test_materials_from_coarse_to_fine_are_verified():
-    options = {**QUIET, "gamma": 0.001 / C0, "exclusive": True}
+    options = {**DRAFT, "gamma": 0.001 / C0, "exclusive": True}
     result = result_of(minimize_adaptive(lambda m: rings(m).rf, UnitSquareMesh(12, 12), 2, options))
     inner, outer = optimal_radius(0.18, 0.002), optimal_radius(0.42, 0.001)
     exact = 2 * np.pi * (inner**3 / 3 - 0.09 * inner**2 + outer**3 / 3 - 0.21 * outer**2)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import QUIET, ball_problem, conduction, control_on, optimise, taped
+from cases import DRAFT, ball_problem, conduction, control_on, optimise, taped
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -65,7 +65,7 @@ def test_equal_bounds_fix_a_skin_and_a_hole(spell):
     _, w, (x, y) = on(rf)
     skin = Function(w).interpolate(conditional(x < 0.11, 1, 0))
     hole = Function(w).interpolate(conditional(abs(x - 0.5) + abs(y - 0.5) < 0.11, 0, 1))
-    design = minimize(rf, method="HomotopyTR", bounds=spell(skin, hole), options=QUIET).dat.data_ro
+    design = minimize(rf, method="HomotopyTR", bounds=spell(skin, hole), options=DRAFT).dat.data_ro
     assert (design[skin.dat.data_ro == 1] == 1).all() and (design[hole.dat.data_ro == 0] == 0).all()
     assert set(COMM_WORLD.allreduce(list(design))) == {0, 1}
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from cases import (
-    QUIET,
+    DRAFT,
     ball_problem,
     conduction,
     control_on,
@@ -42,7 +42,7 @@ def solves(result):
 @pytest.mark.parallel([1, 2])
 def test_each_given_gamma_has_its_exact_disc():
     rf, prices = ball_problem(UnitSquareMesh(32, 32)), [0.004, 0.01, 0.02]
-    options = {**QUIET, "path": [price / C0 for price in prices]}
+    options = {**DRAFT, "path": [price / C0 for price in prices]}
     design = minimize(rf, method="HomotopyTR", options=options)
     result = result_of(design)
     assert result.success and "no misfit" in result.message
@@ -150,7 +150,7 @@ def test_a_shape_with_a_fault_neither_replaces_a_sound_one_nor_is_chosen():
 def test_a_path_that_is_cut_short_says_so_and_keeps_what_it_has():
     problem = source(0.1, n=16)
     first = optimise(problem.rf, gamma=30 * problem.noise).counts["iterations"]
-    options = {**QUIET, "path": True, "gamma": 30 * problem.noise}
+    options = {**DRAFT, "path": True, "gamma": 30 * problem.noise}
 
     def interrupt(iteration):
         if iteration.number > first:
@@ -290,7 +290,7 @@ def blurred_disc(mesh):
 
 @pytest.mark.parametrize("options", [{}, {"path": True}])
 def test_a_misfits_gamma_is_chosen_on_a_coarse_mesh_and_its_shape_is_refined(options):
-    result = result_of(minimize_adaptive(blurred_disc, UnitSquareMesh(12, 12), 2, QUIET | options))
+    result = result_of(minimize_adaptive(blurred_disc, UnitSquareMesh(12, 12), 2, DRAFT | options))
     assert result.success and result.parameters["gamma"] in gammas(result)[1:]
     assert result.history[-1].nodes > result.path[0].history[-1].nodes or not options
     assert result.shape.volume == pytest.approx(np.pi * 0.25**2, rel=0.03)
@@ -300,7 +300,7 @@ def test_a_misfits_gamma_is_chosen_on_a_coarse_mesh_and_its_shape_is_refined(opt
 @pytest.mark.parallel([1, 2])
 def test_a_path_with_refinements_resumes_on_its_finer_mesh(folder):
     def job(callback=None, **options):
-        options |= QUIET | {"path": [0.01 / C0, 0.02 / C0]}
+        options |= DRAFT | {"path": [0.01 / C0, 0.02 / C0]}
         mesh = UnitSquareMesh(16, 16)
         return result_of(minimize_adaptive(ball_problem, mesh, 1, options, callback))
 
@@ -328,7 +328,7 @@ def test_the_chosen_shape_of_a_path_keeps_its_limit_as_built():
         volume = ReducedFunctional(volume.functional, problem.rf.controls[0])
         return MinimizationProblem(volume, constraints=AtMost(problem.rf, 2.0))
 
-    options = QUIET | {"path": [0.03, 0.1]}
+    options = DRAFT | {"path": [0.03, 0.1]}
     result = result_of(minimize_adaptive(build, UnitSquareMesh(16, 16), 0, options))
     assert result.success and len(result.path) == 2
     assert result.verified_constraint_values[0] == pytest.approx(2.0, rel=0.01)

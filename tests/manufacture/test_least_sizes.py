@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import QUIET, conduction, control_on, mismatch, optimise, taped, unstructured_square
+from cases import DRAFT, conduction, control_on, mismatch, optimise, taped, unstructured_square
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -163,7 +163,7 @@ def test_the_size_may_be_finer_than_the_first_mesh():
         problem = conduction(mesh)
         return MinimizationProblem(problem.rf, constraints=problem.budget)
 
-    mesh, options = UnitSquareMesh(8, 8), {**QUIET, "min_width": 0.12}
+    mesh, options = UnitSquareMesh(8, 8), {**DRAFT, "min_width": 0.12}
     result = result_of(minimize_adaptive(build, mesh, refinements=2, options=options))
     assert result.success and 0.95 * 0.12 < result.shape.min_width < 0.15
     with pytest.raises(ValueError, match="too fine for cells.*refinements"):

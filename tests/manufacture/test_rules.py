@@ -7,7 +7,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from cases import QUIET, conduction, control_on, mismatch, optimise, taped, unstructured_square
+from cases import DRAFT, conduction, control_on, mismatch, optimise, taped, unstructured_square
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -176,7 +176,7 @@ def test_from_coarse_to_fine_under_a_limit():
         volume = ReducedFunctional(assemble(problem.w * dx), problem.rf.controls[0])
         return MinimizationProblem(volume, constraints=AtMost(problem.rf, 1.5))
 
-    options = {**QUIET, "draw": (1, 0)}
+    options = {**DRAFT, "draw": (1, 0)}
     result = result_of(minimize_adaptive(build, UnitSquareMesh(12, 12), 1, options))
     assert result.success and result.verified_constraint_values == pytest.approx([1.5], rel=0.01)
     assert inspection.undercut(photograph(result.shape.level_set, PIXEL), 0) < 0.005

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cases import QUIET, ball_problem, control_on, distance, mismatch, optimise
+from cases import DRAFT, ball_problem, control_on, distance, mismatch, optimise
 from checkpoint_schedules import Revolve
 from firedrake import *
 from firedrake.adjoint import *
@@ -246,7 +246,7 @@ def test_coarse_to_fine_verifies_the_limit():
         rod = plate(mesh)
         return MinimizationProblem(rod.volume, constraints=AtMost(rod.mean, rod_temperature(0.6)))
 
-    result = result_of(minimize_adaptive(build, UnitIntervalMesh(40), 2, QUIET))
+    result = result_of(minimize_adaptive(build, UnitIntervalMesh(40), 2, DRAFT))
     exact = [rod_temperature(result.shape.volume)]
     assert result.verified_constraint_values == pytest.approx(exact, rel=1e-3)
     assert result.success and result.verified_j == pytest.approx(0.6, abs=0.01)

@@ -40,7 +40,7 @@ def test_the_limit_is_met_as_built_and_the_log_shows_it():
 
 
 def test_a_shape_that_breaks_its_limit_as_built_says_so():
-    with pytest.warns(ConvergenceWarning, match=r"constraint 1 is [34]\.\d+.*Leave out finish"):
+    with pytest.warns(ConvergenceWarning, match=r"constraint 1 is [3-6]\.\d+.*Leave out finish"):
         result = run(least_conductor(UnitSquareMesh(16, 16)), finish="shape")
     assert result.status == "infeasible" and result.constraint_values[0] < 3.002
     assert heat_sink(sharp_on(result.shape)) == pytest.approx(

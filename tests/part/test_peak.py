@@ -37,7 +37,7 @@ def test_its_derivative_passes_a_taylor_test(exponent):
     mesh = UnitSquareMesh(5, 5, quadrilateral=True)
     w, (x, y) = control_on(mesh), SpatialCoordinate(mesh)
     w.interpolate(0.5 + 0.3 * sin(3 * x + 5 * y))
-    rf = taped(lambda w: peak([grad(w)[0] ** 2 + x, w * y], inside=w), w)
+    rf = taped(lambda w: peak([grad(w)[0] ** 2 + x * y - 0.5, w * y], inside=w), w)
     exact = rf(w)
     calibrate(get_working_tape().get_blocks(), exponent)
     assert rf(w) == pytest.approx(exact)

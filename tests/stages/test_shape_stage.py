@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from cases import (
-    QUIET,
+    DRAFT,
     ball_problem,
     conduction,
     control_on,
@@ -103,7 +103,7 @@ def test_the_shape_itself_keeps_to_fixed_regions_and_the_budget():
 )
 def test_either_finish_has_a_shape(options, finish):
     rf = ball_problem(UnitSquareMesh(12, 12))
-    design = minimize(rf, method="HomotopyTR", options={**QUIET, "gamma": 0.002, **options})
+    design = minimize(rf, method="HomotopyTR", options={**DRAFT, "gamma": 0.002, **options})
     result = result_of(design)
     assert result.design is design and result.parameters["finish"] == finish
     assert result.levels[-1].eps < 1.5 / 12
@@ -119,7 +119,7 @@ def test_either_finish_has_a_shape(options, finish):
 
 
 def test_the_shape_of_a_maximum_is_the_complement():
-    design = maximize(ball_problem(UnitSquareMesh(20, 20)), method="HomotopyTR", options=QUIET)
+    design = maximize(ball_problem(UnitSquareMesh(20, 20)), method="HomotopyTR", options=DRAFT)
     assert result_of(design).shape.volume == pytest.approx(1 - np.pi * 0.35**2, rel=0.01)
 
 

@@ -31,11 +31,11 @@ FINER, AT_A_CORNER = {2: 0.5, 3: 0.7}, 0.2
 
 class Meshes:
     def __init__(self, background: Background, problem: Problem) -> None:
-        self._background, self._problem, self.dim = background, problem, background.field.dim
+        self.background, self.problem, self.dim = background, problem, background.field.dim
         self._h, self._factor = background.field.h, 1.0 if problem.survey.raised else SAME_DEGREE
 
     def first(self, phi: Array, smooth: bool) -> Body:
-        body = self._background.body(phi, self._problem.survey)
+        body = self.background.body(phi, self.problem.survey)
         if not smooth:
             return self._remeshed(body, 1.0, SAG[self.dim])
         return self.next(self._remeshed(body, 1.0, ROUGH), 1.0, FIRST_FAIRING)
@@ -43,8 +43,8 @@ class Meshes:
     def next(self, body: Body, fineness: float, fairing: float = FAIRING) -> Body:
         motion = self.motion(body)
         if len(motion):
-            body = faired(motion, Room(motion, self._background), fairing)
-        sag = (SAG_AT_A_PEAK if self._problem.peaked.any() else SAG)[self.dim]
+            body = faired(motion, Room(motion, self.background), fairing)
+        sag = (SAG_AT_A_PEAK if self.problem.peaked.any() else SAG)[self.dim]
         return self._remeshed(body, fineness, sag * fineness)
 
     def finer(self, body: Body, fineness: float, corners: Array) -> Body:
@@ -68,7 +68,7 @@ class Meshes:
     def _under_a_profile(self, body: Body) -> Mask:
         """A Dirichlet value belongs to its place, and has no derivative in a node that slides."""
         held, marked = np.zeros(len(body.points), bool), body.marked_facets()
-        for where in self._problem.survey.profiles:
+        for where in self.problem.survey.profiles:
             markers = [k for k in np.ravel(where).tolist() if k in marked]
             held[np.vstack([marked[k] for k in markers]) if markers else body.facets] = True
         return held
@@ -84,14 +84,14 @@ class Meshes:
         tree = tree_of(body.points[np.union1d(body.interface(), np.flatnonzero(ends))])
 
         def sizes(points: Array) -> Array:
-            h = self._background.sizes(points)
+            h = self.background.sizes(points)
             cells = np.minimum(NEAR[self.dim] + 0.5 * tree.query(points)[0] / h, FAR[self.dim])
             return fineness * self._factor * cells * h
 
         return sizes
 
     def _on_root(self, work: Callable[[], Body]) -> Body:
-        ranks = self._background.ranks
+        ranks = self.background.ranks
         return ranks.comm.bcast(ranks.on_root(work))
 
 

@@ -17,7 +17,7 @@ from ...manufacture.rules import weights as rule_weights
 from ...objective.constraints import Entry
 from ...part.background import Background
 from ...part.body import Body
-from ...part.problem import PosedProblem, Problem
+from ...part.problem import Problem
 from ...part.remeshing import MeshingFailed
 from ...part.terms import Demands, Terms
 from ...records import Iteration
@@ -27,18 +27,21 @@ from ..shape.stage import ShapeStage
 from .dead_material import without_dead_material
 from .descent import TOLERANCE, Descent, Outcome
 from .meshes import FINER, Meshes
+from .positions import Positions
 from .state import PartState, Task
+from .verification import hot_corners, measured, verified
 
-#: The most meshes, the most steps on one, and the most tries to land on the limits.
-MESHES, STEPS, LANDINGS = 10, 12, 6
+#: The most steps on one mesh, and the most tries to land on the limits.
+STEPS, LANDINGS = 12, 6
+#: The most meshes, unless each gains this share of the objective.
+MESHES, LARGE_GAIN = 10, 0.01
 #: A gain is negligible below this share of `tol` times the worth of a cell. A mesh whose steps
 #: gain the second many times that is followed by another, if it was cramped.
 NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
-#: By the dimension, the share by which a finer mesh may change a value before the part goes on
-#: with such a mesh; and the finest that its meshes get that way.
-AGREED, FINEST = {2: 0.01, 3: 0.03}, {2: 0.2, 3: 0.6}
-#: A peak at a corner is singular if the cells there, a tenth as large, raise it by this share.
-SINGULAR = 0.12
+#: By the dimension, the finest that its meshes get while a finer one shows other values.
+FINEST = {2: 0.2, 3: 0.6}
+#: The most that a limit is missed by, as a share, for the last steps to do nothing but meet it.
+LANDING = 0.02
 #: Those of a peak's norm, from mesh to mesh.
 EXPONENTS = (16.0, 32.0, 50.0)
 #: The sharp j is no value of the same problem if it is this many times the shape's.
@@ -62,10 +65,6 @@ class PartStage:
         self._descent: Descent | None = None
         #: For each point of the body, how near it comes to a peak.
         self._heights: Array | None = None
-        #: Of the present mesh: its steps, and the tries to land.
-        self._steps = self._landings = 0
-        #: The values and the terms' cost with which the mesh before it ended.
-        self._before: tuple[Array, float] | None = None
 
     @cached_property
     def background(self) -> Background:
@@ -87,29 +86,22 @@ class PartStage:
     def close(self) -> None:
         """Forget the present mesh's problem. A further step would pose it anew."""
         if self._descent:
-            self._descent.posed.close()
+            self._descent.positions.close()
         self._descent = None
+
+    def renew(self) -> None:
+        """Solve for the part again, since j has changed."""
+        state = self.state
+        self.close()
+        state.verified = state.values_before = None
+        self._attempt(lambda: self._measure(state.body) if state.body else Outcome("failed"))
 
     def iterate(self) -> Iteration | None:
         """None means that there is no part, for the reason that the state has."""
-        state, began, team = self.state, time.perf_counter(), self._work.merit.j.team
-        tasks: dict[Task, Callable[[], Outcome]] = {
-            Task.STEP: self._step,
-            Task.LAND: self._land,
-            Task.VERIFY: self._verify,
-        }
-        radius, outcome = state.radius, Outcome("failed")
-        try:
-            with team.together():
-                posed = self._descent or state.task == Task.VERIFY
-                outcome = tasks.get(state.task, self._mesh)() if posed else self._mesh()
-        except Exception as error:
-            if not team.intact:
-                raise
-            logging.getLogger("firedrake_htr").debug("The part's stage raised.", exc_info=True)
-            self._give_up(error)
-        state.seconds += time.perf_counter() - began
-        return None if state.body is None else self._record(outcome, radius)
+        radius = self.state.radius
+        tasks = {Task.STEP: self._step, Task.LAND: self._land, Task.VERIFY: self._verify}
+        outcome = self._attempt(tasks.get(self.state.task, self._mesh))
+        return None if self.state.body is None else self._record(outcome, radius)
 
     def level_set(self) -> Array:
         """The part on the user's mesh, where it keeps the linear constraints."""
@@ -127,6 +119,20 @@ class PartStage:
         motion = self._meshes.motion(self.state.body)
         return Terms(motion, self.background, self._demands()), np.zeros(len(motion))
 
+    def _attempt(self, task: Callable[[], Outcome]) -> Outcome:
+        began, team = time.perf_counter(), self._work.merit.j.team
+        try:
+            with team.together():
+                return task()
+        except Exception as error:
+            if not team.intact:
+                raise
+            logging.getLogger("firedrake_htr").debug("The part's stage raised.", exc_info=True)
+            self._give_up(error)
+            return Outcome("failed")
+        finally:
+            self.state.seconds += time.perf_counter() - began
+
     def _give_up(self, error: Exception) -> None:
         """A part that has been solved for stays, and goes to its check."""
         state, why = self.state, str(error).strip().partition("\n")[0].rstrip(".")
@@ -142,162 +148,136 @@ class PartStage:
         else:
             state.failure = why
 
+    def _first_body(self) -> Body:
+        shape, merit, meshes = self._shape, self._work.merit, self._meshes
+        point, phi = shape.state.point, shape.state.phi
+        controls = merit.control_map.controls(point.w, point.scalars)
+        self.problem.check(controls, merit.constraints.excess)
+        if self.moves and not self.state.priced:
+            phi = without_dead_material(shape)
+        return meshes.first(phi, smooth=self.moves)
+
     def _mesh(self) -> Outcome:
-        """Go on with a new mesh of the part, or after a restart with the one that it has."""
-        state, shape, merit = self.state, self._shape, self._work.merit
+        state = self.state
         self.close()
-        if state.body is None:
-            point = shape.state.point
-            controls = merit.control_map.controls(point.w, point.scalars)
-            meshes = self._meshes
-            self.problem.check(controls, merit.constraints.excess)
-            phi = (
-                without_dead_material(shape) if self.moves and not state.priced else shape.state.phi
-            )
-            body = meshes.first(phi, smooth=self.moves)
-        else:
-            body = (
-                self._meshes.next(state.body, state.fineness)
-                if state.task == Task.MESH
-                else state.body
-            )
+        body = self._meshes.next(state.body, state.fineness) if state.body else self._first_body()
+        state.meshes += 1
         if not (self.moves and len(body.interface())):
-            self._take(body, self._measured(body))
+            self._measure(body)
             state.task = Task.VERIFY
             return Outcome("accepted")
-        scalars = shape.state.point.scalars.held(state.scalars)
-        motion, demands = self._meshes.motion(body), self._demands()
-        state.solves += 1
-        exponent = EXPONENTS[min(state.meshes, len(EXPONENTS) - 1)]
-        self._descent = Descent(
-            *(motion, self.background, self.problem, demands),
-            *(scalars, state.multipliers, state.stiffness, exponent),
-        )
-        self._take(self._descent.body, self._descent.position.values)
-        state.meshes, state.radius = state.meshes + 1, float(np.clip(state.radius, 0.15, 0.5))
-        state.task = Task.LAND if state.task == Task.LAND else Task.STEP
-        self._steps = self._landings = 0
-        self._before = self._before or (self._descent.position.values, self._descent.cost)
+        self._pose(body)
+        state.task, state.steps, state.landings = Task.STEP, 0, 0
+        state.radius = float(np.clip(state.radius, 0.15, 0.5))
         return Outcome("accepted")
 
+    def _pose(self, body: Body) -> Descent:
+        state, motion = self.state, self._meshes.motion(body)
+        scalars = self._shape.state.point.scalars.held(state.scalars)
+        exponent = EXPONENTS[min(state.meshes, len(EXPONENTS)) - 1]
+        positions = Positions(motion, self.background, self.problem, scalars, exponent)
+        terms = Terms(motion, self.background, self._demands())
+        state.solves += 1
+        self._descent = descent = Descent(positions, terms, state.multipliers, state.stiffness)
+        self._take(descent.body, descent.position.values, descent.position.heights)
+        state.sizes = descent.scales.sizes
+        if state.values_before is None:
+            state.values_before, state.cost_before = descent.position.values, descent.cost
+        return descent
+
+    def _posed(self) -> Descent:
+        """After a restart, that is on the mesh that the part has."""
+        assert self.state.body
+        return self._descent or self._pose(self.state.body)
+
     def _step(self) -> Outcome:
-        state, descent = self.state, self._descent
-        assert descent and self._before
+        state, descent = self.state, self._posed()
         negligible = self._negligible(descent)
-        outcome = self._moved(lambda: descent.step(state.radius, negligible))
+        outcome = self._moved(descent, lambda: descent.step(state.radius, negligible))
         if outcome.name == "accepted" and outcome.actual:
             ratio = outcome.actual / outcome.predicted
-            state.radius = min(
-                1.0, state.radius * (1.5 if ratio > 0.6 else 1 if ratio > 0.2 else 0.6)
-            )
+            factor = 1.5 if ratio > 0.6 else 1 if ratio > 0.2 else 0.6
+            state.radius = min(1.0, factor * state.radius)
         elif outcome.name != "stationary":
             state.radius = min(state.radius, outcome.length) / 2
-        self._steps += 1
-        if outcome.name == "stationary" or self._steps >= STEPS or state.radius < 0.01:
-            gain = descent.fall_from(*self._before)
-            self._before, pressed = (descent.position.values, descent.cost), self._press(descent)
-            unmet = descent.violations(descent.position.values).max(initial=0) > 0.02
-            cramped = outcome.name != "stationary" or descent.is_cramped
-            further = pressed or unmet or (cramped and gain > WORTH_A_MESH * negligible)
-            state.task = Task.MESH if further and state.meshes < MESHES else self._after_the_steps()
+        state.steps += 1
+        if outcome.name == "stationary" or state.steps >= STEPS or state.radius < 0.01:
+            state.task = self._after_the_steps(descent, outcome.name == "stationary")
         return outcome
+
+    def _after_the_steps(self, descent: Descent, stationary: bool) -> Task:
+        state = self.state
+        assert state.values_before is not None
+        gain = descent.fall_from(state.values_before, state.cost_before)
+        state.values_before, state.cost_before = descent.position.values, descent.cost
+        promising = gain > WORTH_A_MESH * self._negligible(descent)
+        promising &= descent.is_cramped or not stationary
+        further = self._press(descent) or descent.violation > LANDING or promising
+        if state.meshes >= MESHES:
+            further = promising and gain > LARGE_GAIN * self._size() and descent.violation < LANDING
+        return Task.MESH if further else self._land_or_verify(descent)
 
     def _land(self) -> Outcome:
-        state, descent = self.state, self._descent
-        assert descent
-        state.radius = state.radius if self._landings else 0.5
-        outcome = self._moved(lambda: descent.land(state.radius))
+        state, descent = self.state, self._posed()
+        state.radius = state.radius if state.landings else 0.5
+        outcome = self._moved(descent, lambda: descent.land(state.radius))
         if outcome.name != "accepted":
             state.radius = min(state.radius, outcome.length) / 3
-        self._landings += 1
-        state.task = self._after_the_steps()
+        state.landings += 1
+        state.task = self._land_or_verify(descent)
         return outcome
 
-    def _after_the_steps(self) -> Task:
-        assert self._descent
-        unmet = self._descent.violations(self._descent.position.values).max(initial=0) > TOLERANCE
-        return Task.LAND if unmet and self._landings < LANDINGS else Task.VERIFY
+    def _land_or_verify(self, descent: Descent) -> Task:
+        unmet = descent.violation > TOLERANCE
+        return Task.LAND if unmet and self.state.landings < LANDINGS else Task.VERIFY
 
     def _verify(self) -> Outcome:
         """Solve on a finer mesh of the same part. If that shows too much, go on with those."""
-        state, dim = self.state, self._meshes.dim
+        state, meshes = self.state, self._meshes
         assert state.body and state.values is not None
-        corners = self._hot_corners(state.body)
         self.close()
-        finer = self._meshes.finer(state.body, state.fineness, corners)
-        state.verified, state.task = self._measured(finer, corners), Task.NOTHING
-        sizes = np.abs(np.append(self._size() / self._work.merit.j.factor, self.problem.limits))
-        gaps = np.abs(state.verified - state.values) / np.where(sizes > 0, sizes, np.inf)
-        binding = np.append(True, self.problem.excess(state.verified) > -AGREED[dim] * sizes[1:])
-        if not (gaps * self.problem.peaked > SINGULAR).any():
-            state.singular_at = []
-        finer_allowed = state.fineness * FINER[dim] >= FINEST[dim] and not state.singular_at
-        allowed = AGREED[dim] * np.where(self.problem.peaked, 2, 1)
-        if (
-            self.moves
-            and len(state.body.interface())
-            and finer_allowed
-            and (binding & (gaps > allowed)).any()
-        ):
-            state.fineness *= FINER[dim]
-            state.task, state.verified = Task.MESH, None
-            state.meshes = max(state.meshes, MESHES - 2) if state.meshes < MESHES else MESHES - 1
+        if self._heights is None and self.problem.peaked.any():
+            self._measure(state.body)
+        corners = hot_corners(meshes, state.body, self._heights)
+        finer = meshes.finer(state.body, state.fineness, corners)
+        size = self._size() / self._work.merit.j.factor
+        state.solves += 1
+        found = verified(meshes, finer, state.scalars, corners, state.values, size)
+        fineness = state.fineness * FINER[meshes.dim]
+        can_go_on = self.moves and len(state.body.interface()) and fineness >= FINEST[meshes.dim]
+        if can_go_on and not (found.agrees or found.singular_at):
+            state.task, state.fineness = Task.MESH, fineness
+            state.meshes = min(max(state.meshes, MESHES - 2), MESHES - 1)
+        else:
+            state.task, state.verified = Task.NOTHING, found.values
+            state.singular_at = found.singular_at
         return Outcome("stationary")
 
-    def _hot_corners(self, body: Body) -> Array:
-        """The few corners of the part that are nearest to a peak."""
-        if (heights := self._heights) is None:
-            return body.points[:0]
-        motion = self._meshes.motion(body)
-        is_corner = motion.corners.copy()
-        is_corner[motion.nodes[motion.rim]] = True
-        hot = np.flatnonzero(is_corner & (heights > 0.6))
-        return body.points[hot[np.argsort(-heights[hot])[:8]]]
+    def _measure(self, body: Body) -> Outcome:
+        self.state.solves += 1
+        self._take(body, *measured(self._meshes, body, self.state.scalars))
+        return Outcome("accepted")
 
-    def _measured(self, body: Body, corners: Array | None = None) -> Array:
-        """If the highest peak is at one of the corners, that is noted."""
-        state = self.state
-        posed = PosedProblem(self.problem, body, self.background.sharp(body), state.scalars)
-        state.solves += 1
-        try:
-            values, heights = posed.values(body.points, state.scalars), posed.heights()
-        finally:
-            posed.close()
-        if corners is None:
-            self._heights = heights
-        elif heights is not None and len(corners):
-            place = body.points[heights.argmax()]
-            if np.linalg.norm(corners - place, axis=1).min() < 0.3 * self.background.field.h:
-                state.singular_at = place.tolist()
-        return values
-
-    def _moved(self, step: Callable[[], Outcome]) -> Outcome:
-        state, descent = self.state, self._descent
-        assert descent
-        before, outcome = descent.solves, step()
-        state.solves, state.multipliers = (
-            state.solves + descent.solves - before,
-            descent.multipliers,
-        )
-        state.stiffness = descent.stiffness
+    def _moved(self, descent: Descent, step: Callable[[], Outcome]) -> Outcome:
+        state, before = self.state, descent.positions.solves
+        outcome = step()
+        state.solves += descent.positions.solves - before
+        state.multipliers, state.stiffness = descent.multipliers, descent.stiffness
         if outcome.name == "accepted":
-            self._take(descent.body, descent.position.values)
+            self._take(descent.body, descent.position.values, descent.position.heights)
             state.scalars = descent.scalars
         return outcome
 
-    def _take(self, body: Body, values: Array) -> None:
-        point, j = self._shape.state.point, self._work.merit.j
-        scale = abs(point.j) + self._shape.field.ranks.sum(np.abs(point.dj))
-        if self.state.body is None and abs(j.factor * values[0]) > ABSURD * (
-            scale + self._shape.objective - point.merit
-        ):
+    def _take(self, body: Body, values: Array, heights: Array | None) -> None:
+        shape, point = self._shape, self._shape.state.point
+        scale = abs(point.j) + shape.field.ranks.sum(np.abs(point.dj))
+        scale += shape.objective - point.merit
+        if not self.state.body and abs(self._work.merit.j.factor * values[0]) > ABSURD * scale:
             raise SolveFailed(
                 f"j is {values[0]:.3g} on the part's mesh. An explicit time step is unstable on "
                 "its small cells, and a power of grad(w) has no meaning there"
             )
-        self.state.body, self.state.values = body, values
-        if self._descent:
-            self._heights, self.state.sizes = self._descent.position.heights, self._descent.sizes
+        self.state.body, self.state.values, self._heights = body, values, heights
 
     def _size(self) -> float:
         """That of the objective: j's, and the cost of the boundary."""
@@ -307,7 +287,7 @@ class PartStage:
         return float(abs(self._work.merit.j.factor * values[0]) + sum(costs))
 
     def _negligible(self, descent: Descent) -> float:
-        worth = np.clip(0.4 * self._size(), 0.05 * descent.worth, descent.worth)
+        worth = np.clip(0.4 * self._size(), 0.05 * descent.scales.worth, descent.scales.worth)
         return float(NEGLIGIBLE * self._work.options.tol * worth)
 
     def _demands(self) -> Demands:

@@ -41,6 +41,12 @@ class PartState:
     #: The meshes that it has had, and the factor on the size of their cells.
     meshes: int = 0
     fineness: float = 1.0
+    #: The steps on the present mesh, and the tries to land there.
+    steps: int = 0
+    landings: int = 0
+    #: The values and the terms' cost with which the mesh before it ended.
+    values_before: Array | None = None
+    cost_before: float = 0.0
     #: How far the boundary may move in a step, in the user's cells.
     radius: float = 0.5
     #: The factor on the first estimate of j's curvature.

@@ -172,13 +172,15 @@ class ShapeStage(Stage):
         """A gain that is small beside what the mesh leaves open.
 
         That is the worth of half a cell where j's forces could bend the boundary within a few
-        cells. A boundary that the mesh resolves well is worth finding far more exactly.
+        cells. A boundary that the mesh resolves well is worth finding far more exactly. Under a
+        limit that is far from met, its penalty outweighs all that.
         """
         cut, point, field = self.cut, self.state.point, self.field
         cost = self.price * cut.perimeter
         worth = max(self.shapes.half_a_cell(cut, point.dj), 0.5 * cost * field.h / field.length)
         resolved = min(1, (3 * worth / (cost or 1)) ** 2)
-        return 0.2 * self.work.options.tol / stiffness(self.work, point) * worth * resolved
+        gain = 0.2 * self.work.options.tol / stiffness(self.work, point) * worth * resolved
+        return max(gain, 1e-3 * (point.merit - point.j))
 
     def record(
         self,

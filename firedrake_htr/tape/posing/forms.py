@@ -29,10 +29,16 @@ CELL_SIZES = (
 
 
 class Forms:
-    """`layered` are the fields on the new mesh that jump, where the script's were continuous."""
+    """`layered` are the fields on the new mesh that jump, where the script's were continuous.
+
+    UFL drops the gradient of such a field. So an expression has a continuous stand-in for it,
+    until it is put into a form or made `sharp`.
+    """
 
     def __init__(self, spaces: Spaces, layered: list[Function]) -> None:
-        self._spaces, self._layered = spaces, layered
+        self._spaces = spaces
+        self.stand_ins = {f: Function(FunctionSpace(spaces.mesh, "CG", 1)) for f in layered}
+        self._fields = {stand_in: field for field, stand_in in self.stand_ins.items()}
         self._sizes: dict[type, Function] = {}
         #: What stands for a Function in an integral.
         self.in_integrals: dict[Function, Any] = {}
@@ -52,13 +58,31 @@ class Forms:
             raise CannotPose(f"it assembles a {type(item).__name__}")
         if extract_base_form_operators(item):
             raise CannotPose("it has an interpolation or an external operator inside a form")
-        mover = _Mover(self._spaces, value_of, self._geometry)
+
+        def coefficient(old: Any) -> Any:
+            new = value_of(old)
+            return self.stand_ins.get(new, new)
+
+        mover = _Mover(self._spaces, coefficient, self._geometry)
         if not isinstance(item, ufl.Form):
             return map_expr_dag(mover, item)
         integrals = [self._integral(each, mover) for each in expand_derivatives(item).integrals()]
-        form = ufl.Form(integrals)
-        form = ufl.replace(form, self.in_integrals) if self.in_integrals else form
-        return ufl.Form([part for each in form.integrals() for part in self._with_jumps(each)])
+        form = expand_derivatives(ufl.Form(integrals))
+        form = ufl.Form([part for each in form.integrals() for part in self._with_jumps(each)])
+        form = ufl.replace(form, self._fields | self.in_integrals)
+        return ufl.Form([each for each in form.integrals() if each.integrand() != ufl.zero()])
+
+    def sharp(self, item: Any) -> Any:
+        """An expression with the fields themselves."""
+        if not isinstance(item, ufl.core.expr.Expr) or not self._fields:
+            return item
+        if self._has_a_slope(expand_derivatives(item)):
+            raise CannotPose("it interpolates the gradient of the design together with a state")
+        return ufl.replace(item, self._fields)
+
+    def _has_a_slope(self, expression: Any) -> bool:
+        slopes = (x for x in unique_post_traversal(expression) if isinstance(x, ufl.classes.Grad))
+        return any(slope.ufl_operands[0] in self._fields for slope in slopes)
 
     def _integral(self, old: Any, mover: _Mover) -> Any:
         spaces, metadata = self._spaces, dict(old.metadata())
@@ -85,9 +109,8 @@ class Forms:
 
         That is its limit if it grows as |∇w| does, as a load on the part's boundary does.
         """
-        integrand, fields = integral.integrand(), set(self._layered)
-        slopes = [x for x in unique_post_traversal(integrand) if isinstance(x, ufl.classes.Grad)]
-        if not any(x.ufl_operands[0] in fields for x in slopes):
+        integrand, fields = integral.integrand(), self._fields
+        if not self._has_a_slope(integrand):
             return [integral]
         if integral.integral_type() != "cell" or integral.subdomain_id() != "everywhere":
             raise CannotPose("it has the gradient of the design on facets, or in a subdomain")
@@ -99,7 +122,7 @@ class Forms:
             for point, weight in zip(points, weights, strict=True)
             for side in "+-"
         )
-        jumps = sum(abs(field("+") - field("-")) for field in self._layered)
+        jumps = sum(abs(field("+") - field("-")) for field in fields.values())
         rim = ufl.conditional(jumps > 0, total / steep, 0 * total)
         degree = integral.metadata().get("quadrature_degree", 4)
         return [integral, *(rim * ufl.dS(mesh, degree=degree)).integrals()]
@@ -132,23 +155,22 @@ class _Mover(MultiFunction):
 class _InTheRim(MultiFunction):
     """An integrand on one side of a facet, where the fields are at this share of their jump."""
 
-    def __init__(self, fields: set[Function], side: str, share: float, steep: Any) -> None:
+    def __init__(self, fields: dict[Any, Any], side: str, share: float, steep: Any) -> None:
         super().__init__()
         self._fields, self._side, self._share, self._steep = fields, side, share, steep
 
     expr = MultiFunction.reuse_if_untouched
 
     def form_argument(self, old: Any) -> Any:
-        if old in self._fields:
-            return self._share * old("+") + (1 - self._share) * old("-")
+        if (field := self._fields.get(old)) is not None:
+            return self._share * field("+") + (1 - self._share) * field("-")
         return old(self._side)
 
     def geometric_quantity(self, old: Any) -> Any:
         return old(self._side)
 
     def grad(self, old: Any) -> Any:
-        (field,) = old.ufl_operands
-        if field not in self._fields:
+        if (field := self._fields.get(old.ufl_operands[0])) is None:
             return old(self._side)
         normal = ufl.FacetNormal(field.function_space().mesh())("+")
         return self._steep * (field("-") - field("+")) * normal

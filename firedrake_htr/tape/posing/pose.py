@@ -54,7 +54,8 @@ class Pose:
             for old, new in controls.items()
             if self._spaces.fitted and not is_real(old)
         }
-        self._sharp, self._forms = set(fields), Forms(spaces, [f for f in fields if fields[f]])
+        self._forms = Forms(spaces, [field for field, jumps in fields.items() if jumps])
+        self._sharp = {*fields, *self._forms.stand_ins.values()}
         self._values = {v: controls[v.output] for v in self._graph.controls}
         #: The Functions that a solve has a part in.
         self._states: set[Function] = set()
@@ -155,26 +156,33 @@ class Pose:
                 return source
         else:
             self._states.add(result)
+        source = self._forms.sharp(source)
         if geometric or used & self._sharp:  # An interpolation has no derivative in the mesh.
             u, v = TrialFunction(result.function_space()), TestFunction(result.function_space())
             return self._solved(ufl.inner(u, v) * dx == ufl.inner(source, v) * dx, result, [], {})
-        if type(block) is blocks.FunctionAssignBlock:
+        alike = all(is_real(f) or f.function_space() == result.function_space() for f in used)
+        if type(block) is blocks.FunctionAssignBlock and alike:
             return result.assign(source)
         return result.interpolate(source)
 
     def _function(self, variable: Any) -> Any:
         """Its value, as a Function if the script's was one."""
-        value = self.value(variable)
+        value = self._forms.sharp(self.value(variable))
         if not isinstance(variable.output, Function) or isinstance(value, Function):
             return value
         return Function(self._spaces.whole(variable.output.function_space())).interpolate(value)
+
+    def _copied(self, variable: Any, result: Function) -> Function:
+        source = self._function(variable)
+        alike = source.function_space() == result.function_space()
+        return result.assign(source) if alike else result.interpolate(source)
 
     def _solve(self, block: Any) -> Function:
         posed, keywords = as_it_stands(block)
         u, unknown = Function(self._spaces.whole(posed.u.function_space())), {}
         variables = {id(variable.output): variable for variable in block.get_dependencies()}
         if len(posed.lhs.arguments()) == 1:
-            unknown[id(posed.u)] = u.assign(self._function(variables[id(posed.u)]))
+            unknown[id(posed.u)] = self._copied(variables[id(posed.u)], u)
 
         def moved(item: Any) -> Any:
             return self._moved(item, block, unknown)
@@ -182,7 +190,7 @@ class Pose:
         keywords |= {k: self._spaces.basis(keywords[k]) for k in NULLSPACES if keywords.get(k)}
         keywords |= {k: moved(posed.extras[k]) for k in ("J", "Jp") if posed.extras[k]}
         if context := posed.extras["appctx"]:
-            keywords["appctx"] = mapped(context, moved)
+            keywords["appctx"] = mapped(context, lambda item: self._forms.sharp(moved(item)))
         if posed.one_step and unknown:
             keywords["solver_parameters"] = {"snes_type": "ksponly"} | options_of(keywords)
         bcs = [self._condition(bc, variables.get(id(bc)), u, moved) for bc in posed.bcs]
@@ -215,6 +223,7 @@ class Pose:
             value = moved(ufl.as_tensor(value))
         elif isinstance(value, ufl.core.expr.Expr):
             value = moved(value)
+        value = self._forms.sharp(value)
         if isinstance(value, Function) and not is_real(value):
             value = Function(space.collapse()).interpolate(value)
         return DirichletBC(space, value, bc.sub_domain)

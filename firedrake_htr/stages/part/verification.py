@@ -1,0 +1,65 @@
+"""A part's values on one mesh, and what a finer mesh of the same part shows of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...algebra.parallel import Array
+from ...part.body import Body
+from ...part.problem import PosedProblem
+from .meshes import Meshes
+
+#: By the dimension, the share by which a finer mesh may change a value. A peak is allowed twice it.
+AGREED = {2: 0.01, 3: 0.03}
+#: A peak at a corner is singular if the cells there, a tenth as large, raise it by this share.
+SINGULAR = 0.12
+#: The most corners that get such cells, and the least share of the peak that each must have.
+CORNERS, HOT = 8, 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    values: Array
+    #: Whether j, and each constraint that is near its limit, is as on the part's own mesh.
+    agrees: bool
+    #: Where a peak grows without bound, if one does.
+    singular_at: list[float]
+
+
+def measured(meshes: Meshes, body: Body, scalars: Array) -> tuple[Array, Array | None]:
+    """The values, and how near each point comes to a peak."""
+    posed = PosedProblem(meshes.problem, body, meshes.background.sharp(body), scalars)
+    try:
+        return posed.values(body.points, scalars), posed.heights()
+    finally:
+        posed.close()
+
+
+def hot_corners(meshes: Meshes, body: Body, heights: Array | None) -> Array:
+    """The few corners of the part that are nearest to a peak."""
+    if heights is None:
+        return body.points[:0]
+    motion = meshes.motion(body)
+    is_corner = motion.corners.copy()
+    is_corner[motion.nodes[motion.rim]] = True
+    hot = np.flatnonzero(is_corner & (heights > HOT))
+    return body.points[hot[np.argsort(-heights[hot])[:CORNERS]]]
+
+
+def verified(
+    meshes: Meshes, finer: Body, scalars: Array, corners: Array, values: Array, size_of_j: float
+) -> Verification:
+    """The `values` are those on the part's own mesh."""
+    problem = meshes.problem
+    found, heights = measured(meshes, finer, scalars)
+    sizes, agreed = np.abs(np.append(size_of_j, problem.limits)), AGREED[finer.dim]
+    gaps = np.abs(found - values) / np.where(sizes > 0, sizes, np.inf)
+    binding = np.append(True, problem.excess(found) > -agreed * sizes[1:])
+    agrees = not (binding & (gaps > agreed * (1 + problem.peaked))).any()
+    if heights is not None and len(corners) and (gaps * problem.peaked > SINGULAR).any():
+        place = finer.points[heights.argmax()]
+        if np.linalg.norm(corners - place, axis=1).min() < 0.3 * meshes.background.field.h:
+            return Verification(found, agrees, place.tolist())
+    return Verification(found, agrees, [])
