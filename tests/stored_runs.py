@@ -5,7 +5,7 @@ To write the files of a new format, run `python tests/stored_runs.py VERSION` wi
 
 import sys
 
-from cases import DATA, QUIET, ball_problem, conduction, control_on, distance, optimise, taped
+from cases import DATA, DRAFT, ball_problem, conduction, control_on, distance, optimise, taped
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -25,7 +25,7 @@ def on_a_curved_mesh(callback=None, **options):
     flat = UnitSquareMesh(6, 6)
     x, y = SpatialCoordinate(flat)
     bent = Function(VectorFunctionSpace(flat, "CG", 2)).interpolate(as_vector([x, y + x * x / 10]))
-    options = {**QUIET, "gamma": 1e-3, **options}
+    options = {**DRAFT, "gamma": 1e-3, **options}
     design = firedrake_htr.minimize_adaptive(ball_problem, Mesh(bent), 2, options, callback)
     return firedrake_htr.result_of(design)
 
@@ -55,7 +55,7 @@ def refined(callback=None, **options):
         continue_annotation()
         return MinimizationProblem(problem.rf, constraints=problem.budget)
 
-    options = {**QUIET, "gamma": 0.05, **options}
+    options = {**DRAFT, "gamma": 0.05, **options}
     design = firedrake_htr.minimize_adaptive(build, UnitSquareMesh(5, 5), 1, options, callback)
     return firedrake_htr.result_of(design)
 
@@ -122,6 +122,8 @@ RUNS = {
     "scalar": (with_a_scalar, lambda it: it.stage == "shape" and it.actual is not None),
     "materials_homotopy": (with_two_materials, in_the_homotopy),
     "materials": (with_two_materials, in_the_shape_stage),
+    "part": (plain(finish="part"), lambda it: it.stage == "part" and it.actual is not None),
+    "finished_part": (plain(finish="part"), lambda it: False),
 }
 
 if __name__ == "__main__":

@@ -222,15 +222,17 @@ class Checkpoint:
             raise self.refusal("was written with other bounds or constraints")
 
     def _merged_options(self, header: Any) -> Options:
-        conflicts = []
-        for name, then in (dict.fromkeys(NO_DEFAULT) | header["options"]).items():
+        conflicts, options = [], dict(header["options"])
+        if _may_finish_as(self.given.finish, header):
+            options["finish"] = self.given.finish
+        for name, then in (dict.fromkeys(NO_DEFAULT) | options).items():
             now = getattr(self.given, name)
             close = isinstance(now, float) and then and math.isclose(now, then, rel_tol=1e-9)
             if not (close or now == then or (now is None and name in header["derived"])):
                 conflicts.append(f"{name} was {then!r} and is now {now!r}")
         if conflicts:
             raise self.refusal(f"was written with conflicting options: {'; '.join(conflicts)}")
-        return replace(self.given, **header["options"])
+        return replace(self.given, **options)
 
     def refusal(self, why: str) -> ValueError:
         return _refusal(self._path, why)
@@ -240,6 +242,13 @@ def stored_meshes(given: Options, ranks: Ranks, plan: dict[str, Any]) -> dict[st
     """How far an adaptive run had got, if it has a file."""
     header = given.checkpoint and _header(os.path.realpath(given.checkpoint), given, ranks, plan)
     return header["meshes"] if header else None
+
+
+def _may_finish_as(finish: str | None, header: Any) -> bool:
+    """Runs that end with a shape take the same steps, until the part begins or a draft ends."""
+    stages, then = header["run"]["stages"], header["options"]["finish"]
+    decided = stages.get("part") or (then == "draft" and stages.get("rounded"))
+    return {finish, then} <= {"part", "shape", "draft"} and not decided
 
 
 def _header(path: str, given: Options, ranks: Ranks, meshes: dict[str, Any] | None) -> Any:

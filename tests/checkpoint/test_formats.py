@@ -41,6 +41,8 @@ RELEASED = {
     },
 }
 RELEASED[1] = {name: RELEASED[2][name] for name in ("refused", "finished_nodes")}
+RELEASED[4] = {name: RELEASED[3][name] for name in ("homotopy", "limit", "refined", "scalar")}
+RELEASED[4] |= dict.fromkeys(["part", "finished_part"], 1.06)
 
 
 def stored_history(path):
@@ -100,8 +102,9 @@ def test_a_file_of_format_version_2_opens(folder):
     assert [it.stage for it in stored.history[-3:]] == ["homotopy", "shape", "shape"]
     assert stored.shape.j == stored.history[-1].j and stored.shape.volume == pytest.approx(0.4)
     assert C0 * stored.shape.perimeter == pytest.approx(stored.history[-1].energy)
-    finished, _ = heat_sink(checkpoint=folder / "run.h5", resume=True)
+    finished, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, finish=None)
     assert finished.success and finished.history[: len(stored.history)] == stored.history
+    assert finished.parameters["finish"] == "part" and finished.shape.as_built
 
 
 @pytest.mark.parallel([1, 2])

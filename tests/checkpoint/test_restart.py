@@ -186,7 +186,7 @@ def test_files_that_must_be_refused(folder):
         (folder / "cut.h5").write_bytes(path.read_bytes()[:-500])
         (folder / "empty.h5").touch()
         with h5py.File(shutil.copy(path, folder / "newer.h5"), "a") as file:
-            file["firedrake_htr"].attrs["format_version"] = 4
+            file["firedrake_htr"].attrs["format_version"] = 99
     COMM_WORLD.barrier()
     contents = {file: file.read_bytes() for file in folder.iterdir()}
 
@@ -201,7 +201,7 @@ def test_files_that_must_be_refused(folder):
         (same, {"resume": False}, "exists. Set resume=True"),
         (same, {"checkpoint": folder / "cut.h5"}, "truncated"),
         (same, {"checkpoint": folder / "empty.h5"}, "truncated"),
-        (same, {"checkpoint": folder / "newer.h5"}, "version 4.*Upgrade"),
+        (same, {"checkpoint": folder / "newer.h5"}, "version 99.*Upgrade"),
         (same, {"checkpoint": path / "inside.h5"}, "not writable"),
         (same, {"gamma": 0.03, "norm": "l1"}, "gamma was 0.02 and is now 0.03; norm was"),
         (same, {"gamma": None}, "gamma was 0.02"),

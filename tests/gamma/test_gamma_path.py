@@ -328,7 +328,7 @@ def test_the_chosen_shape_of_a_path_keeps_its_limit_as_built():
         volume = ReducedFunctional(volume.functional, problem.rf.controls[0])
         return MinimizationProblem(volume, constraints=AtMost(problem.rf, 2.0))
 
-    options = DRAFT | {"path": [0.03, 0.1]}
+    options = DRAFT | {"path": [0.03, 0.1], "finish": "part"}
     result = result_of(minimize_adaptive(build, UnitSquareMesh(16, 16), 0, options))
     assert result.success and len(result.path) == 2
     assert result.verified_constraint_values[0] == pytest.approx(2.0, rel=0.01)

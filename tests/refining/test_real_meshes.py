@@ -82,7 +82,7 @@ class Probe:
 
 
 def adapt(build, mesh, refinements=2, callback=None, uniform=False, **options):
-    options = {**QUIET, "gamma": 1e-3, **options}
+    options = {**QUIET, "gamma": 1e-3, "finish": "draft", **options}
     return result_of(minimize_adaptive(build, mesh, refinements, options, callback, uniform))
 
 
@@ -157,7 +157,8 @@ def from_gmsh(folder, periodic=False, lift=0.0):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("keywords", [{}, {"periodic": True}, {"lift": 0.75}])
-def test_a_mesh_from_gmsh_keeps_its_markers(keywords, folder):
+@pytest.mark.parametrize("finish", ["draft", "part"])
+def test_a_mesh_from_gmsh_keeps_its_markers(keywords, finish, folder):
     probe, parts, stretch = Probe(), [], np.hypot(1, keywords.get("lift", 0))
 
     def build(mesh):
@@ -165,9 +166,11 @@ def test_a_mesh_from_gmsh_keeps_its_markers(keywords, folder):
             parts.append([assemble(1 * part(domain=mesh)) for part in (dx(7), ds(11), dS(12))])
         return probe(mesh)
 
-    result = adapt(build, from_gmsh(folder, **keywords))
+    result = adapt(build, from_gmsh(folder, **keywords), finish=finish)
     assert result.verified_j == pytest.approx(-stretch * np.pi * 0.3**3 / 3, rel=0.01)
-    assert np.array(parts) / stretch == pytest.approx(np.tile([0.5, 1, 1], (4, 1)))
+    assert len(parts) == 4 - result.shape.as_built
+    assert np.array(parts) / stretch == pytest.approx(np.tile([0.5, 1, 1], (len(parts), 1)))
+    assert assemble(1 * dS(12, domain=result.shape.mesh())) == pytest.approx(stretch)
 
 
 def test_a_run_may_begin_on_the_last_mesh_of_another():

@@ -6,7 +6,7 @@ import weakref
 
 import numpy as np
 import pytest
-from cases import QUIET, distance, diverge, mismatch, optimal_radius, optimise
+from cases import DRAFT, distance, diverge, mismatch, optimal_radius, optimise
 from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint import annotate_tape
@@ -39,7 +39,7 @@ def sink(mesh, power=3):
 
 
 def adapt(build, mesh, refinements=2, callback=None, uniform=False, **options):
-    options = {**QUIET, "gamma": GAMMA, **options}
+    options = {**DRAFT, "gamma": GAMMA, **options}
     return result_of(minimize_adaptive(build, mesh, refinements, options, callback, uniform))
 
 

@@ -12,15 +12,17 @@ from benchmarks.problems.two_conductors import in_a_box, in_a_disc, two_conducto
 from firedrake_htr import minimize_adaptive, result_of
 
 
-def adapt(build, mesh, refinements, gamma):
-    return result_of(minimize_adaptive(build, mesh, refinements, {**QUIET, "gamma": gamma}))
+def adapt(build, mesh, refinements, gamma, finish="draft"):
+    options = {**QUIET, "gamma": gamma, "finish": finish}
+    return result_of(minimize_adaptive(build, mesh, refinements, options))
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_disc_of_one_conductivity_inside_another(folder):
-    result = adapt(two_conductors(0.1, 0.5, "on_boundary"), UnitDiskMesh(3), 2, gamma=0.01)
+@pytest.mark.parametrize("finish", ["draft", "part"])
+def test_a_disc_of_one_conductivity_inside_another(folder, finish):
+    result = adapt(two_conductors(0.1, 0.5, "on_boundary"), UnitDiskMesh(3), 2, 0.01, finish)
     assert result.verified_j == pytest.approx(in_a_disc(0.1, 0.5), rel=0.01)
-    assert result.counts["verification"] == 1
+    assert result.counts.get("verification", 0) == (finish == "draft")
     result.write_json(folder / "run.json")
     assert json.loads((folder / "run.json").read_text())["verified_j"] == result.verified_j
 

@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from cases import QUIET, ball_problem, control_on, distance, optimise, taped
+from cases import DRAFT, QUIET, ball_problem, control_on, distance, optimise, taped
 from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint import maximize
@@ -31,8 +31,8 @@ def unsolved():
 
 @pytest.mark.parametrize("wrap", [lambda rf: rf, ReducedFunctionalNumPy])
 def test_minimize_and_maximize(rf, wrap):
-    inside = minimize(wrap(rf), method="HomotopyTR", options=QUIET)
-    outside = maximize(wrap(rf), method="HomotopyTR", options=QUIET, scale=3.0)
+    inside = minimize(wrap(rf), method="HomotopyTR", options=DRAFT)
+    outside = maximize(wrap(rf), method="HomotopyTR", options=DRAFT, scale=3.0)
     assert assemble(inside * dx) == pytest.approx(AREA)
     assert assemble(outside * dx) == pytest.approx(1 - AREA)
 
@@ -46,7 +46,8 @@ def test_a_maximization_problem_reports_in_the_users_sign(rf):
 
 
 def test_scipy_habits_work(rf, capsys):
-    w = minimize(rf, method="HomotopyTR", bounds=(0, 1), tol=1e-4, options={"disp": False})
+    options = {"disp": False, "finish": "draft"}
+    w = minimize(rf, method="HomotopyTR", bounds=(0, 1), tol=1e-4, options=options)
     assert assemble(w * dx) == pytest.approx(AREA)
     assert capsys.readouterr().out == ""
 

@@ -28,7 +28,7 @@ class Settings:
         classes = [value for name, value in self.options.items() if name.endswith("python_type")]
         homes = [name if isinstance(name, str) else name.__module__ for name in classes]
         # A preconditioner of the user's own may not expect to be used for a second design.
-        foreign = not all(home.startswith("firedrake.") for home in homes)
+        foreign = not all(home.startswith(("firedrake.", "firedrake_htr.")) for home in homes)
         if given.keys() - KEYWORDS or foreign or carries_over(self.options):
             raise LeftToPyadjoint
         self.linear, self.singular = linear, bool(given.keys() & NULLSPACES)

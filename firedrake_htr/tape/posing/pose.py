@@ -34,6 +34,7 @@ from ..notes import FIELDS, terminals
 from ..solver_settings import options_of
 from .forms import Forms
 from .spaces import CannotPose, Spaces, is_real, is_uniform
+from .two_level import for_quadratic_elements
 
 NULLSPACES = "nullspace", "transpose_nullspace", "near_nullspace"
 #: What makes the value of an expression at a point depend on where the nodes are.
@@ -206,6 +207,8 @@ class Pose:
         return self._solved(lhs == rhs, u, bcs, keywords)
 
     def _solved(self, equation: Any, u: Function, bcs: list[Any], keywords: Any) -> Function:
+        if self._spaces.raised:
+            keywords = for_quadratic_elements(keywords, u.function_space())
         block = blocks.SolveVarFormBlock(equation, u, bcs, **keywords)
         self._states.add(_recorded(block, u))
         become_a_solve(block)

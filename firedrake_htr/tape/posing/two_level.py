@@ -1,0 +1,111 @@
+"""What takes the place of a script's direct solver, once its elements in 3D are made quadratic.
+
+Their factors would take some 16 times the memory of the linear ones, and 64 times the work.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from firedrake import FunctionSpace, TrialFunction, assemble, dmhooks, interpolate
+from petsc4py import PETSc
+from pyadjoint import stop_annotating
+
+from ..solver_settings import options_of
+
+#: Up to so many unknowns, the factors are the quicker.
+FEW = 25_000
+#: The error at which conjugate gradients stop, as a share of the solution, and the most steps.
+ERROR, MOST_STEPS = 1e-7, 150
+
+
+def for_quadratic_elements(keywords: dict[str, Any], space: Any) -> dict[str, Any]:
+    """The keywords of a solve whose elements have been raised."""
+    options = options_of(keywords)
+    direct = options.get("pc_type", "lu") in ("lu", "cholesky") and not keywords.get("nullspace")
+    large = space.mesh().topological_dimension == 3 and space.dim() > FEW
+    if not (direct and large and len(space) == 1 and space.ufl_element().degree() == 2):
+        return keywords
+    own = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": NAME, "mat_type": "aij"}
+    outer = {name: value for name, value in options.items() if name.startswith("snes_")}
+    return keywords | {"solver_parameters": outer | own, "options_prefix": None}
+
+
+class TwoLevel:
+    """A PETSc preconditioner that solves: CG, with the linear elements' factors as a coarse level.
+
+    A matrix that is not positive definite stops that, and is factorised from then on.
+    """
+
+    def __init__(self) -> None:
+        self._ksp: Any = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        matrix = pc.getOperators()[1]
+        self._ksp = self._ksp or _conjugate_gradients(dmhooks.get_function_space(pc.getDM()))
+        self._ksp.setOperators(matrix)
+        if self._ksp.getType() == "cg" and _is_symmetric(matrix):
+            levels = self._ksp.pc
+            levels.getMGCoarseSolve().setOperators(matrix.ptap(levels.getMGInterpolation(1)))
+            levels.getMGSmoother(1).setOperators(matrix)
+        else:
+            self._factorise()
+
+    def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._ksp.solve(load, solution)
+        if self._ksp.getConvergedReason() < 0 and self._ksp.getType() == "cg":
+            self._factorise()
+            self._ksp.solve(load, solution)
+
+    def applyTranspose(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        if self._ksp.getType() == "cg":
+            self.apply(pc, load, solution)
+        else:
+            self._ksp.solveTranspose(load, solution)
+
+    def _factorise(self) -> None:
+        self._ksp.setType("preonly")
+        self._ksp.pc.setType("lu")
+        self._ksp.pc.setFactorSolverType("mumps")
+
+
+NAME = f"{__name__}.{TwoLevel.__name__}"
+
+
+def _conjugate_gradients(space: Any) -> PETSc.KSP:
+    linear = FunctionSpace(space.mesh(), space.ufl_element().reconstruct(degree=1))
+    with stop_annotating():
+        prolongation = assemble(interpolate(TrialFunction(linear), space), mat_type="aij").petscmat
+    prolongation = _without_zeros(prolongation)
+    ksp = PETSc.KSP().create(prolongation.comm)
+    ksp.setType("cg")
+    ksp.setTolerances(rtol=ERROR, max_it=MOST_STEPS)
+    ksp.pc.setType("mg")
+    ksp.pc.setMGLevels(2)
+    smoother, coarse = ksp.pc.getMGSmoother(1), ksp.pc.getMGCoarseSolve()
+    smoother.setType("richardson")
+    smoother.setTolerances(max_it=1)
+    smoother.pc.setType("sor")
+    coarse.pc.setType("cholesky")
+    coarse.pc.setFactorSolverType("mumps")
+    ksp.pc.setMGInterpolation(1, prolongation)
+    return ksp
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """A node takes from two corners at most, but has entries for all those of its cells."""
+    starts, columns, values = matrix.getValuesCSR()
+    kept = np.abs(values) > 1e-9
+    starts = np.append(0, np.cumsum(kept))[starts].astype(starts.dtype)
+    rows = starts, columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.sizes, matrix.getBlockSizes(), csr=rows, comm=matrix.comm)
+
+
+def _is_symmetric(matrix: PETSc.Mat) -> bool:
+    probe, product = matrix.createVecs()
+    probe.setRandom()
+    matrix.mult(probe, product)
+    size = product.norm()
+    matrix.multTransposeAdd(-probe, product, product)
+    return bool(product.norm() <= 1e-12 * size)
