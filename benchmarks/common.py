@@ -16,6 +16,7 @@ from pyadjoint import MinimizationProblem
 
 from firedrake_htr import HomotopyTrustRegionSolver, __version__, minimize_adaptive, result_of
 from firedrake_htr.design.feasible import FeasibleSet
+from firedrake_htr.options import Options
 
 ROOT = Path(__file__).parent.parent
 DOCS = ROOT / "docs"
@@ -23,15 +24,17 @@ OUTPUT = Path("output")
 
 
 def run(rf, options=(), callback=None, **problem):
-    """The result of a silent run on PETSc."""
+    """The result of a silent run on PETSc. Unless `finish` is given, it ends before the part."""
     options = {"verbose": False, "subproblem_solver": "petsc", **dict(options)}
+    if not Options.parse(options).asks_for_the_paper:
+        options.setdefault("finish", "draft")
     solver = HomotopyTrustRegionSolver(MinimizationProblem(rf, **problem), options, callback)
     solver.solve()
     return solver.result
 
 
 def adapt(build, mesh, refinements, gamma):
-    options = {"gamma": gamma, "verbose": False, "subproblem_solver": "petsc"}
+    options = {"gamma": gamma, "verbose": False, "subproblem_solver": "petsc", "finish": "draft"}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "With sharp materials")
         return result_of(minimize_adaptive(build, mesh, refinements, options))

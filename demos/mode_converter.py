@@ -122,11 +122,13 @@ pause_annotation()
 
 # %% [markdown]
 # ## 4. The design
+#
+# The ports and the term in h² are made for this grid, and would be wrong on the part's own mesh.
+# So the run ends with the shape on the grid.
 
 # %%
-design = minimize(
-    rf, method="HomotopyTR", bounds=(lower, upper), options={"min_width": SIZE, "min_gap": SIZE}
-)
+options = {"min_width": SIZE, "min_gap": SIZE, "finish": "draft"}
+design = minimize(rf, method="HomotopyTR", bounds=(lower, upper), options=options)
 shape = result_of(design).shape
 print(f"The loss is {shape.j:.3f}")
 shape.write("output/mode_converter.gds", unit=1e-6)

@@ -58,7 +58,7 @@ def disc(quick):
     rows = []
     for n in (16,) if quick else (32, 64, 128):
         row = {"n": n}
-        for finish in ("nodes", "shape"):
+        for finish in ("nodes", "draft"):
             result = run(elliptic_disc(n).rf, {"gamma": 1e-2 / C0, "finish": finish})
             row[f"Distance, {finish}"] = mean_distance(result.shape.level_set, 1, 0.5)
         row |= {"PDE solves": solves(result), "Residual": result.stationarity}
@@ -75,7 +75,7 @@ def balls(quick):
         mesh = fd.UnitSquareMesh(n, n) if dim == 2 else fd.UnitCubeMesh(n, n, n)
         offset = fd.SpatialCoordinate(mesh) - fd.Constant([0.5] * dim)
         row = {"Mesh": f"{n}{'²³'[dim - 2]}"}
-        for finish in ("nodes", "shape"):
+        for finish in ("nodes", "draft"):
             w = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(0.5)
             with own_tape():
                 j = fd.assemble((fd.sqrt(fd.dot(offset, offset)) - 0.38) * w * fd.dx(degree=3))

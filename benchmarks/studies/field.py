@@ -22,7 +22,7 @@ def ours(problem, n, fine, finish):
     result = run(taped.rf, {"gamma": problem.gamma, "finish": finish}, **taped.limits)
     shape = result.shape
     return {
-        "method": "**HomotopyTR**" if finish == "shape" else 'HomotopyTR, `finish="nodes"`',
+        "method": "**HomotopyTR**" if finish == "draft" else 'HomotopyTR, `finish="nodes"`',
         "own": f"{shape.j:.3f} ± {shape.j_error:.2f}",
         "solves": solves(result),
         "time": result.times["total"],
@@ -59,8 +59,8 @@ def main(quick):
     figure, rows = Figure(figsize=(11, 1.9 * len(names)), layout="constrained"), []
     for name, line in zip(names, figure.subplots(len(names), 4, squeeze=False), strict=True):
         problem = PROBLEMS[name]
-        ours(problem, 8, 8, "shape")  # Compile every kernel before anything is timed.
-        runs = [ours(problem, n, fine, finish) for finish in ("shape", "nodes")]
+        ours(problem, 8, 8, "draft")  # Compile every kernel before anything is timed.
+        runs = [ours(problem, n, fine, finish) for finish in ("draft", "nodes")]
         runs += [tuned(peer, problem, n, fine, radii) for peer in PEERS]
         for found, axes in zip(runs, line, strict=True):
             axes.imshow(found["image"], origin="lower", cmap="Greys")

@@ -79,7 +79,7 @@ def limited(name):
         control = Control(w)
         held = [AtMost(ReducedFunctional(j(w), control), limit) for j, limit in limits]
         volume = ReducedFunctional(fd.assemble(w * dx), control)
-    result = run(volume, options, constraints=held)
+    result = run(volume, options | {"finish": "part"}, constraints=held)
     if name == L_BRACKET:
         with tempfile.TemporaryDirectory() as folder:
             result.shape.write(path := Path(folder) / "part.dxf")

@@ -36,7 +36,8 @@ class Background:
 
     Attributes:
         domain: its walls, for geometry that takes no other rank.
-        fixed: the nodes that the bounds fix in each field, as 1 for solid and −1 for void.
+        fixed: the nodes that are fixed in each field, as 1 for solid and −1 for void.
+        bounded: whether the bounds fix a node. A kept region has its own facets in the body.
     """
 
     def __init__(self, shapes: Shapes, control_map: ControlMap, kept: Kept) -> None:
@@ -50,8 +51,9 @@ class Background:
             )
         self.points = self._whole(shapes.cells.coordinates[:: field.count])
         self._sizes = self._whole(field.sizes[:: field.count])
-        state = np.where(shapes.feasible.lower > 0.5, 1, -1) * (shapes.fixed & ~kept.nodes)
+        state = np.where(shapes.feasible.lower > 0.5, 1, -1) * shapes.fixed
         self.fixed = self._whole(shapes.columns(state))
+        self.bounded = self._whole(shapes.columns(shapes.fixed & ~kept.nodes)).any(axis=1)
         self.domain = shapes.domain.alone(Ranks(MPI.COMM_SELF))
         images, self._node_of = self.domain.images(self.points, self._sizes.max())
         self._tree = tree_of(images)

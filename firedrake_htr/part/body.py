@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -112,6 +113,13 @@ class Body:
 
     def marked_facets(self) -> dict[int, Indices]:
         return {k: self.facets[on] for k, on in _by_marker(self.facet_labels, self.patches).items()}
+
+    def points_on(self, places: list[Any]) -> Mask:
+        """Each place is a marker or several, or else a word for all walls, as "on_boundary" is."""
+        found, marked = np.zeros(len(self.points), bool), self.marked_facets()
+        for marker in (marker for place in places for marker in np.ravel(place).tolist()):
+            found[self.facets if isinstance(marker, str) else marked.get(marker, [])] = True
+        return found
 
     def marked_cells(self) -> dict[int, Mask]:
         return _by_marker(self.cell_labels, self.regions)

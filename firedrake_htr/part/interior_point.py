@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
@@ -53,15 +53,9 @@ class Quadratic:
         """The bounds are finite, and hold zero."""
         free, d = upper - lower > 1e-6 * (upper - lower).max(initial=0), np.zeros_like(lower)
         if free.any():
-            own = Quadratic(
-                *(
-                    self.slope[free],
-                    self.matrix[free][:, free],
-                    self.vectors[:, free],
-                    self.weights,
-                ),
-                *(self.limits, self.excess, self.rows[:, free]),
-            )
+            matrix, vectors = self.matrix[free][:, free], self.vectors[:, free]
+            own = replace(self, slope=self.slope[free], matrix=matrix, vectors=vectors)
+            own = replace(own, rows=self.rows[:, free])
             d[free] = own._interior(lower[free], upper[free])
         return d
 

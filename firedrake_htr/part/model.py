@@ -40,22 +40,26 @@ class Model:
         return self.quadratic.excess + self.quadratic.rows @ d
 
     def minimum(self, lower: Array, upper: Array, negligible: float) -> Array:
+        """A rule that holds has no curvature, so that of a trial which breaks it damps the next."""
         d, own = np.zeros_like(self.origin), self.quadratic
         value, terms = self._value(d)
-        first = value
+        first, damping = value, 0 * terms.curvature
         for _ in range(STEPS):
             slope, matrix = own.slope + own.times(d) + terms.slope, own.matrix + terms.curvature
-            near = replace(own, slope=slope, matrix=matrix, excess=self.excess(d))
+            near = replace(own, slope=slope, matrix=matrix + damping, excess=self.excess(d))
             step = near.minimum(lower - d, upper - d)
             foreseen = terms.value + (terms.slope + terms.curvature @ step / 2) @ step
-            for share in 0.4 ** np.arange(5):
+            damping = damping / 2
+            for share in (1, 0.4, 0.1):
                 new, at_the_trial = self._value(d + share * step)
                 if new < value:
+                    d, value, terms = d + share * step, new, at_the_trial
                     break
-            else:
+                damping = damping + at_the_trial.curvature / 3
+            error = abs(at_the_trial.value - foreseen)
+            if not step.any() or (share == 1 and error < 0.1 * max(first - value, negligible)):
                 break
-            d, value, terms = d + share * step, new, at_the_trial
-            if share == 1 and abs(terms.value - foreseen) < 0.1 * max(first - value, negligible):
+            if not damping.count_nonzero() and terms is not at_the_trial:
                 break
         return d
 

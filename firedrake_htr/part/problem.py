@@ -24,6 +24,9 @@ from ..tape.recording import own_tape
 from .body import Body
 from .spreading import SpreadBody
 
+#: By the dimension, the most cells on each rank. Elasticity then takes about 8 GiB there.
+MOST_CELLS = {2: 1_500_000, 3: 400_000}
+
 
 @dataclass(frozen=True, eq=False)
 class _Number:
@@ -113,6 +116,10 @@ class PosedProblem:
 
     def __init__(self, problem: Problem, body: Body, sharp: Array, scalars: Array) -> None:
         j, old = problem.j, problem.j.controls.space.mesh()
+        if len(body.cells) > (most := MOST_CELLS[body.dim]) * old.comm.size:
+            raise CannotPose(
+                f"that mesh has {len(body.cells):,} cells, and each rank takes {most:,} at most"
+            )
         self._problem, self.spread = problem, SpreadBody(body, Ranks(old.comm), overlap_of(old))
         mesh, fields = self.spread.mesh, iter(map(self.spread.function, sharp.T))
         reals = [Function(FunctionSpace(mesh, "R", 0), val=value) for value in scalars]

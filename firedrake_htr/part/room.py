@@ -28,23 +28,17 @@ class Room:
         self._motion, self._x = motion, motion.body.points[motion.nodes]
         self._least, self.sizes = SQUEEZED * motion.body.volumes(), background.sizes(self._x)
         own = motion.facets(np.zeros(len(motion)), background.field.count)
-        self.lower, self.upper = (
-            side
-            * motion.free
-            * np.clip(
-                np.min(
-                    [
-                        (self._gaps(own, side, None) - THINNEST * self.sizes) / 2,
-                        self._gaps(background.domain.walls, side, 1) - TO_A_WALL * self.sizes,
-                        self._to_fixed_nodes(background, side),
-                    ],
-                    axis=0,
-                ),
-                0,
-                FURTHEST * self.sizes,
+
+        def furthest(side: int) -> Array:
+            limits = (
+                (self._gaps(own, side, None) - THINNEST * self.sizes) / 2,
+                self._gaps(background.domain.walls, side, 1) - TO_A_WALL * self.sizes,
+                self._to_the_opposite_rim(side),
+                self._to_fixed_nodes(background, side),
             )
-            for side in (-1, 1)
-        )
+            return side * motion.free * np.clip(np.min(limits, axis=0), 0, FURTHEST * self.sizes)
+
+        self.lower, self.upper = furthest(-1), furthest(1)
 
     def go_on_from(self, body: Body) -> None:
         """All nodes press a little on a cell at its limit, which must not hold them all."""
@@ -83,8 +77,22 @@ class Room:
             gaps = np.minimum(gaps, np.where(hit, ahead, np.inf).min(axis=1))
         return gaps
 
+    def _to_the_opposite_rim(self, side: int) -> Array:
+        """A foot on a wall, or a gap between two, must not shrink to a point."""
+        room, rim = np.full(len(self._x), np.inf), np.flatnonzero(self._motion.rim)
+        if len(rim) < 2:
+            return room
+        x, directions = self._x[rim], side * self._motion.directions[rim]
+        speeds = np.maximum(np.linalg.norm(directions, axis=1), 1e-9)
+        distances, near = tree_of(x).query(x, min(12, len(rim)))
+        ahead = np.einsum("pka,pa->pk", x[near] - x[:, None], directions / speeds[:, None])
+        opposed = np.einsum("pka,pa->pk", directions[near], directions) <= 0
+        gaps = np.where(opposed & (ahead > 0.7 * distances), ahead, np.inf).min(axis=1)
+        room[rim] = (gaps - THINNEST * self.sizes[rim]) / (2 * speeds)
+        return room
+
     def _to_fixed_nodes(self, background: Background, side: int) -> Array:
-        fixed = background.points[background.fixed.any(axis=1)]
+        fixed = background.points[background.bounded]
         if not (len(fixed) and len(self._x)):
             return np.full(len(self._x), np.inf)
         distances, near = (

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from cases import (
     DRAFT,
+    QUIET,
     ball_problem,
     conduction,
     control_on,
@@ -91,8 +92,8 @@ def test_the_shape_itself_keeps_to_fixed_regions_and_the_budget():
 @pytest.mark.parametrize(
     ("options", "finish"),
     [
-        ({}, "shape"),
-        ({"eps0": 2.0, "eps_factor": 8}, "shape"),
+        ({}, "part"),
+        ({"eps0": 2.0, "eps_factor": 8}, "part"),
         ({"eps_min": 0.02}, "nodes"),
         ({"stop_when_idle": True}, "nodes"),
         ({"nonconvex": True}, "nodes"),
@@ -103,7 +104,7 @@ def test_the_shape_itself_keeps_to_fixed_regions_and_the_budget():
 )
 def test_either_finish_has_a_shape(options, finish):
     rf = ball_problem(UnitSquareMesh(12, 12))
-    design = minimize(rf, method="HomotopyTR", options={**DRAFT, "gamma": 0.002, **options})
+    design = minimize(rf, method="HomotopyTR", options={**QUIET, "gamma": 0.002, **options})
     result = result_of(design)
     assert result.design is design and result.parameters["finish"] == finish
     assert result.levels[-1].eps < 1.5 / 12

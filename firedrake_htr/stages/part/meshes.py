@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...algebra.parallel import Array, Mask
+from ...algebra.parallel import Array
 from ...levelset.search import tree_of
 from ...part.background import Background
 from ...part.body import Body
@@ -18,11 +18,11 @@ from ...part.smoothing import faired
 
 #: By the dimension, in the user's cells: the edges on the boundary, those far from it, and the
 #: shortest. Elements whose degree stays as it is get the factor after them.
-NEAR, FAR, FINEST, SAME_DEGREE = {2: 0.7, 3: 1.3}, {2: 2.0, 3: 3.0}, {2: 0.12, 3: 0.4}, 0.65
+NEAR, FAR, FINEST, SAME_DEGREE = {2: 0.7, 3: 1.3}, {2: 2.0, 3: 3.0}, {2: 0.12, 3: 0.6}, 0.65
 #: How far a facet may be from a smooth boundary: as a rule, and under a peak.
-SAG, SAG_AT_A_PEAK = {2: 0.01, 3: 0.06}, {2: 0.002, 3: 0.03}
+SAG, SAG_AT_A_PEAK = {2: 0.01, 3: 0.08}, {2: 0.002, 3: 0.06}
 #: The same for the first mesh, whose ripples are then taken out.
-ROUGH = 0.05
+ROUGH = {2: 0.05, 3: 0.12}
 #: The length, in cells, below which ripples go: from the level set, and after each mesh's steps.
 FIRST_FAIRING, FAIRING = 0.45, 0.3
 #: The factor on the edges of the mesh that verifies, and that at the corners that are near a peak.
@@ -38,7 +38,7 @@ class Meshes:
         body = self.background.body(phi, self.problem.survey)
         if not smooth:
             return self._remeshed(body, 1.0, SAG[self.dim])
-        return self.next(self._remeshed(body, 1.0, ROUGH), 1.0, FIRST_FAIRING)
+        return self.next(self._remeshed(body, 1.0, ROUGH[self.dim]), 1.0, FIRST_FAIRING)
 
     def next(self, body: Body, fineness: float, fairing: float = FAIRING) -> Body:
         motion = self.motion(body)
@@ -63,15 +63,8 @@ class Meshes:
         return self._on_root(lambda: remeshed(body, sizes, self._h, 0.0))
 
     def motion(self, body: Body) -> Motion:
-        return Motion(body, self._under_a_profile(body))
-
-    def _under_a_profile(self, body: Body) -> Mask:
         """A Dirichlet value belongs to its place, and has no derivative in a node that slides."""
-        held, marked = np.zeros(len(body.points), bool), body.marked_facets()
-        for where in self.problem.survey.profiles:
-            markers = [k for k in np.ravel(where).tolist() if k in marked]
-            held[np.vstack([marked[k] for k in markers]) if markers else body.facets] = True
-        return held
+        return Motion(body, body.points_on(self.problem.survey.profiles))
 
     def _remeshed(self, body: Body, fineness: float, sag: float) -> Body:
         finest = fineness * FINEST[self.dim] * self._h

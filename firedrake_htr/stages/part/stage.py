@@ -143,7 +143,7 @@ class PartStage:
             state.task = Task.VERIFY
             return
         state.task = Task.NOTHING
-        if isinstance(error, CannotPose):
+        if isinstance(error, CannotPose) and not state.body:
             state.obstacle = why
         else:
             state.failure = why
@@ -155,6 +155,8 @@ class PartStage:
         self.problem.check(controls, merit.constraints.excess)
         if self.moves and not self.state.priced:
             phi = without_dead_material(shape)
+        if self.moves and (held := shape.state.held) is not None:  # A foot, or a contact.
+            phi = np.where(held > 0.9, np.maximum(phi, shape.field.sizes / 2), phi)
         return meshes.first(phi, smooth=self.moves)
 
     def _mesh(self) -> Outcome:
@@ -296,6 +298,8 @@ class PartStage:
             state.priced * C0 * options.gamma * np.array(options.prices(work.shapes.field.count))
         )
         sizes = self._shape.sizes.lengths if options.sizes or options.overhang else {}
+        if sizes:  # Without a least gap, a member could turn into beads.
+            sizes = {-1: min(sizes.values())} | sizes
         return Demands(prices, sizes, work.rules, state.size_weight, state.rule_weight)
 
     def _press(self, descent: Descent) -> bool:

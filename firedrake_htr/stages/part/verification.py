@@ -38,12 +38,14 @@ def measured(meshes: Meshes, body: Body, scalars: Array) -> tuple[Array, Array |
 
 
 def hot_corners(meshes: Meshes, body: Body, heights: Array | None) -> Array:
-    """The few corners of the part that are nearest to a peak."""
+    """The few corners that are nearest to a peak. The part makes none with a free wall."""
     if heights is None:
         return body.points[:0]
     motion = meshes.motion(body)
-    is_corner = motion.corners.copy()
-    is_corner[motion.nodes[motion.rim]] = True
+    is_corner, rim = motion.corners.copy(), motion.nodes[motion.rim]
+    is_corner[rim] |= body.points_on(meshes.problem.survey.supports)[rim]
+    on_a_region = body.inner_facets[0][body.between(body.regions)]
+    is_corner[np.intersect1d(motion.nodes, on_a_region)] = True
     hot = np.flatnonzero(is_corner & (heights > HOT))
     return body.points[hot[np.argsort(-heights[hot])[:CORNERS]]]
 

@@ -31,6 +31,7 @@ class Survey:
         in_cells, on_facets: where an integrand jumps. Those on facets come with their markers.
         cellwise: the data that have a value for each cell.
         profiles: the markers of the Dirichlet conditions whose values vary from place to place.
+        supports: those of all Dirichlet conditions, and of the integrals over facets.
     """
 
     def __init__(self, functionals: list[Any], forms: list[Any]) -> None:
@@ -59,6 +60,13 @@ class Survey:
         self.cellwise = [f for f in data if isinstance(f, Function) and _is_cellwise(f)]
         bcs = [bc for block in solves for bc in as_it_stands(block)[0].bcs]
         self.profiles = [bc.sub_domain for bc in bcs if _varies(getattr(bc, "_original_arg", 0))]
+        forms = [item for item in items if isinstance(item, ufl.Form)]
+        self.supports = [bc.sub_domain for bc in bcs] + [
+            each.subdomain_id()
+            for form in forms
+            for each in form.integrals()
+            if each.integral_type() != "cell"
+        ]
 
 
 def _is_a_projection(block: Any) -> bool:

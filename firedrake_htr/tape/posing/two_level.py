@@ -54,7 +54,7 @@ class TwoLevel:
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         self._ksp.solve(load, solution)
-        if self._ksp.getConvergedReason() < 0 and self._ksp.getType() == "cg":
+        if self._ksp.getType() == "cg" and not self._has_solved(load, solution):
             self._factorise()
             self._ksp.solve(load, solution)
 
@@ -63,6 +63,13 @@ class TwoLevel:
             self.apply(pc, load, solution)
         else:
             self._ksp.solveTranspose(load, solution)
+
+    def _has_solved(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
+        """With an indefinite matrix, CG's own test means nothing."""
+        matrix, residual = self._ksp.getOperators()[0], load.duplicate()
+        matrix.multAdd(-solution, load, residual)
+        scaled = (residual / matrix.getDiagonal()).norm()
+        return self._ksp.getConvergedReason() > 0 and scaled <= 10 * ERROR * solution.norm()
 
     def _factorise(self) -> None:
         self._ksp.setType("preonly")
