@@ -49,6 +49,11 @@ class Quadratic:
     def times(self, d: Array) -> Array:
         return self.matrix @ d + (self.weights * (self.vectors @ d)) @ self.vectors
 
+    def with_a_square(self, root: Array) -> Quadratic:
+        """This plus ½ (root·d)²."""
+        vectors, weights = np.vstack([self.vectors, root]), np.append(self.weights, 1)
+        return replace(self, vectors=vectors, weights=weights)
+
     def minimum(self, lower: Array, upper: Array) -> Array:
         """The bounds are finite, and hold zero."""
         free, d = upper - lower > 1e-6 * (upper - lower).max(initial=0), np.zeros_like(lower)

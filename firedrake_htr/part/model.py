@@ -17,11 +17,19 @@ STEPS = 5
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """A function's value, its derivative, and a convex estimate of its second derivative."""
+    """A function's value, its derivative, and a convex estimate of its second derivative.
+
+    That is `curvature`, plus the outer product of `root` with itself.
+    """
 
     value: float
     slope: Array
     curvature: scipy.sparse.csr_array
+    root: Array
+
+    def foreseen(self, step: Array) -> float:
+        rise = (self.slope + self.curvature @ step / 2) @ step + (self.root @ step) ** 2 / 2
+        return self.value + float(rise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +55,8 @@ class Model:
         for _ in range(STEPS):
             slope, matrix = own.slope + own.times(d) + terms.slope, own.matrix + terms.curvature
             near = replace(own, slope=slope, matrix=matrix + damping, excess=self.excess(d))
-            step = near.minimum(lower - d, upper - d)
-            foreseen = terms.value + (terms.slope + terms.curvature @ step / 2) @ step
-            damping = damping / 2
+            step = near.with_a_square(terms.root).minimum(lower - d, upper - d)
+            foreseen, damping = terms.foreseen(step), damping / 2
             for share in (1, 0.4, 0.1):
                 new, at_the_trial = self._value(d + share * step)
                 if new < value:

@@ -25,12 +25,31 @@ from .motion import Motion
 HELD, BESIDE = 0.9, 2.0
 #: The discs are this many cells too large, since a penalty is never quite met.
 MARGIN = 0.15
+#: The factors on the layout's perimeter up to which it is free, and from which it has its full price.
+GROWTH = 1.05, 1.15
+
+
+@dataclass(frozen=True, eq=False)
+class Growth:
+    """The cost of more boundary than the layout has. Without it, a heat sink would branch for ever."""
+
+    #: The layout's perimeter, and the full price of more.
+    perimeter: float
+    price: float
+
+    def __call__(self, perimeter: float) -> tuple[float, float, float]:
+        """The cost and its two derivatives. The price rises evenly, from none to the full one."""
+        free, full = (share * self.perimeter for share in GROWTH)
+        share = float(np.clip((perimeter - free) / (full - free), 0, 1))
+        cost = share**2 * (full - free) / 2 + max(perimeter - full, 0)
+        return self.price * cost, self.price * share, self.price / (full - free) * (0 < share < 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Demands:
     #: That of each field's boundary.
     prices: Array
+    growth: Growth | None
     #: The least size on each side of the boundary, if any.
     sizes: dict[int, float]
     rules: Rules
@@ -66,14 +85,12 @@ class Terms:
 
     def __call__(self, unknowns: Array) -> Expansion:
         motion, demands, size = self._motion, self.demands, len(unknowns)
-        value, slope, curvature = 0.0, np.zeros(size), scipy.sparse.csr_array((size, size))
-        if not (demands.prices.any() or demands.sizes or demands.rules):
-            return Expansion(value, slope, curvature)
         facets = motion.facets(unknowns[: len(motion)], self._count)
-        prices = demands.prices[facets.kinds]
+        prices, lengthening = demands.prices[facets.kinds], _summed(facets.numbers, facets.d_areas, size)
+        value, price, rise = demands.growth(facets.areas.sum()) if demands.growth else (0, 0, 0)
         value += float(prices @ facets.areas)
-        slope += _summed(facets.numbers, prices[:, None] * facets.d_areas, size)
-        curvature = demands.prices.max() * motion.stiffness
+        slope = _summed(facets.numbers, (prices + price)[:, None] * facets.d_areas, size)
+        curvature = (demands.prices.max() + price) * motion.stiffness
         curvature.resize((size, size))
         for weight, found in self._residuals(facets):
             values = found.values[:, None]
@@ -82,7 +99,7 @@ class Terms:
             slope += weight * _summed(found.numbers, forces, size)
             root = sparse_rows(found.numbers, found.derivatives, size)
             curvature = curvature + weight * (root.T @ root)
-        return Expansion(value, slope, curvature)
+        return Expansion(value, slope, curvature, np.sqrt(rise) * lengthening)
 
     def boundary(self, s: Array) -> Boundary:
         """For the measures of its least sizes."""

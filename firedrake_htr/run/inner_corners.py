@@ -55,7 +55,8 @@ def _of_a_void(space: Any, markers: list[int]) -> Mask:
         return np.zeros(space.dof_dset.size, bool)
     mesh, v = space.mesh(), TestFunction(space)
     void = Function(FunctionSpace(mesh, "DG", 0))
-    void.interpolate(Constant(1), subset=mesh.measure_set("cell", tuple(markers)))
+    for marker in markers:
+        void.interpolate(Constant(1), subset=mesh.cell_subset(marker))
     normals = [assemble(n * avg(v) * dS).dat.data_ro for n in jump(void, FacetNormal(mesh))]
     areas, shares = (
         assemble(form).dat.data_ro

@@ -42,7 +42,7 @@ RELEASED = {
 }
 RELEASED[1] = {name: RELEASED[2][name] for name in ("refused", "finished_nodes")}
 RELEASED[4] = {name: RELEASED[3][name] for name in ("homotopy", "limit", "refined", "scalar")}
-RELEASED[4] |= dict.fromkeys(["part", "finished_part"], 1.06)
+RELEASED[4] |= dict.fromkeys(["part", "finished_part"], 1.1007)
 
 
 def stored_history(path):
@@ -77,11 +77,11 @@ def test_a_file_of_format_version_1_opens(folder):
         shutil.copy(DATA / "checkpoint_v1.h5", folder / "run.h5")
     COMM_WORLD.barrier()
     with pytest.warns(ConvergenceWarning):
-        stored, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, maxiter=24)
+        stored, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, maxiter=24, finish=None)
     assert len(stored.history) == 24 and len(stored.levels) >= 1
     problem = conduction(stored.design.function_space().mesh())
     assert problem.fresh(stored.design) == pytest.approx(stored.j, rel=1e-9)
-    finished, _ = heat_sink(checkpoint=folder / "run.h5", resume=True)
+    finished, _ = heat_sink(checkpoint=folder / "run.h5", resume=True, finish=None)
     assert finished.success and finished.history[:24] == stored.history
     assert finished.parameters["finish"] == "nodes" and finished.shape.j == finished.j
     # The file also shows that finish="nodes" still takes the steps of that release.

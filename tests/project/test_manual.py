@@ -41,7 +41,7 @@ def test_the_tutorial_runs_and_explains_each_line_of_the_summary(tmp_path, monke
     found, script = {}, code_of("docs/tutorial.md")
     exec(script.replace("(48, 48)", "(20, 20)"), found)
     assert found["result"].success and (tmp_path / "heat_sink.stl").exists()
-    assert 0 < found["built_j"] - found["shape"].j < 2 * found["shape"].j_error
+    assert found["built_j"] == pytest.approx(found["shape"].j, rel=1e-3)
     text, summary = (ROOT / "docs" / "tutorial.md").read_text(), repr(found["result"])
     assert summary in capsys.readouterr().out
     assert [line for line in summary.splitlines() if f"`{line[:15].strip()}`" not in text] == []

@@ -66,16 +66,16 @@ def test_a_slit_is_judged_by_its_own_cells_on_a_graded_mesh():
             assert bool(field.ranks.count(found)) == (narrow < 2)
 
 
-def slender(budget, quadrilateral):
+def slender(budget, quadrilateral, **options):
     problem = dataclasses.replace(SUITE["Cantilever"], budget=budget, quadrilateral=quadrilateral)
     posed = problem.taped()
-    return problem, optimise(posed.rf, **posed.limits)
+    return problem, optimise(posed.rf, **posed.limits, **options)
 
 
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_a_low_budget_gives_a_truss_that_is_stiff_as_built(quadrilateral):
     """Two bars from the tip to the corners, which share the budget, have the j below on paper."""
-    problem, result = slender(0.12, quadrilateral)
+    problem, result = slender(0.12, quadrilateral, finish="part")
     length, section = np.hypot(2, 0.5), 0.12 * 2 / 2 / np.hypot(2, 0.5)
     two_bars = 2 * (0.2 * length) ** 2 * length / section
     assert result.success and result.shape.pieces == 1

@@ -202,7 +202,8 @@ def test_a_callback_may_raise_the_exponent_at_any_time(kind, moment, finish):
     (run, p, heat), seen = penalised(1.0, kind), []
 
     def callback(iteration):
-        seen.append(iteration.j / heat(iteration.design) if iteration.number % 5 == 0 else 1)
+        if iteration.number % 5 == 0 and iteration.stage != "part":
+            seen.append(iteration.j / heat(iteration.design))
         if moment(iteration):
             p.assign(3.0)
 

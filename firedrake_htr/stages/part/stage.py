@@ -19,7 +19,7 @@ from ...part.background import Background
 from ...part.body import Body
 from ...part.problem import Problem
 from ...part.remeshing import MeshingFailed
-from ...part.terms import Demands, Terms
+from ...part.terms import Demands, Growth, Terms
 from ...records import Iteration
 from ...tape.failures import SolveFailed
 from ...tape.posing.spaces import CannotPose
@@ -42,6 +42,8 @@ NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
 FINEST = {2: 0.2, 3: 0.6}
 #: The most that a limit is missed by, as a share, for the last steps to do nothing but meet it.
 LANDING = 0.02
+#: Where γ has left the objective, new boundary costs what its motion by so many cells is worth.
+TWIGS = 2.0
 #: Those of a peak's norm, from mesh to mesh.
 EXPONENTS = (16.0, 32.0, 50.0)
 #: The sharp j is no value of the same problem if it is this many times the shape's.
@@ -77,6 +79,12 @@ class PartStage:
     @cached_property
     def _meshes(self) -> Meshes:
         return Meshes(self.background, self.problem)
+
+    @cached_property
+    def _growth(self) -> Growth | None:
+        shape = self._shape
+        perimeter = shape.field.ranks.sum(shape.cut.integrals())
+        return Growth(perimeter, TWIGS * shape.pressure() * shape.field.h) if perimeter else None
 
     @property
     def has_moved(self) -> bool:
@@ -300,7 +308,7 @@ class PartStage:
         sizes = self._shape.sizes.lengths if options.sizes or options.overhang else {}
         if sizes:  # Without a least gap, a member could turn into beads.
             sizes = {-1: min(sizes.values())} | sizes
-        return Demands(prices, sizes, work.rules, state.size_weight, state.rule_weight)
+        return Demands(prices, None if state.priced else self._growth, sizes, work.rules, state.size_weight, state.rule_weight)
 
     def _press(self, descent: Descent) -> bool:
         """Raise the weight of a size or a rule that is missed, and tell whether one is."""
