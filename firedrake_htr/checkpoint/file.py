@@ -245,7 +245,7 @@ def stored_meshes(given: Options, ranks: Ranks, plan: dict[str, Any]) -> dict[st
 
 
 def _may_finish_as(finish: str | None, header: Any) -> bool:
-    """Runs that end with a shape take the same steps, until the part begins or a draft ends."""
+    """A run that has a shape may choose its end, until the part begins or a draft is done."""
     stages, then = header["run"]["stages"], header["options"]["finish"]
     decided = stages.get("part") or (then == "draft" and stages.get("rounded"))
     return {finish, then} <= {"part", "shape", "draft"} and not decided

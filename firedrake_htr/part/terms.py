@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from ..algebra.matrices import sparse_rows
 from ..algebra.parallel import Array, Indices
@@ -86,7 +85,10 @@ class Terms:
     def __call__(self, unknowns: Array) -> Expansion:
         motion, demands, size = self._motion, self.demands, len(unknowns)
         facets = motion.facets(unknowns[: len(motion)], self._count)
-        prices, lengthening = demands.prices[facets.kinds], _summed(facets.numbers, facets.d_areas, size)
+        prices, lengthening = (
+            demands.prices[facets.kinds],
+            _summed(facets.numbers, facets.d_areas, size),
+        )
         value, price, rise = demands.growth(facets.areas.sum()) if demands.growth else (0, 0, 0)
         value += float(prices @ facets.areas)
         slope = _summed(facets.numbers, (prices + price)[:, None] * facets.d_areas, size)

@@ -68,8 +68,10 @@ class Run:
     @property
     def awaits_its_part(self) -> bool:
         """Whether the shape has settled, and nothing is known to be wrong with its solves."""
-        stages = self.stages
-        if stages.phase is not Phase.SHAPE_SETTLED or stages.options.finish == "draft":
+        stages, phase = self.stages, self.stages.phase
+        settled = phase is Phase.SHAPE_SETTLED
+        settled |= phase is Phase.OFF_A_LIMIT and stages.may_stay_loose and not stages.part
+        if not settled or stages.options.finish == "draft":
             return False
         return stages.check.state.ratio is None and not stages.merit.j.has_an_unsound_solver
 

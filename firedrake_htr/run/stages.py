@@ -33,6 +33,9 @@ from ..stages.shape.stage import FIRST, ShapeStage, ShapeState
 from ..stages.stage import Course, Workspace
 from ..subproblems.interface import SubproblemSolver
 
+#: The share by which a shape may miss a limit, if a part follows it.
+NEAR_A_LIMIT = 0.05
+
 
 class Phase(Enum):
     """What the next iteration does."""
@@ -108,17 +111,31 @@ class Stages:
     def phase(self) -> Phase:
         if self.rounded:
             return Phase.FINISHED
-        if self.part:
-            return Phase.ROUNDING if self.part.state.task == Task.NOTHING else Phase.PART
+        if self.part and self.part.state.task != Task.NOTHING:
+            return Phase.PART
+        if self.built:
+            return Phase.ROUNDING
         if not self.at_rest:
             if self.shape:
                 return Phase.SHAPE
             return Phase.FIRST_SHAPE if self._shape_is_due() else Phase.HOMOTOPY
-        if self.merit.lagrangian.can_tighten(self.point):
+        unsettled = self.shape and not self.shape.state.settled
+        if self.merit.lagrangian.can_tighten(self.point) and not (
+            unsettled and self.may_stay_loose
+        ):
             return Phase.OFF_A_LIMIT
         if not self.shape:
             return Phase.FINISHED
-        return Phase.SHAPE_SETTLED if self.shape.state.settled else Phase.SHAPE_AT_REST
+        if unsettled:
+            return Phase.SHAPE_AT_REST
+        return Phase.ROUNDING if self.part else Phase.SHAPE_SETTLED
+
+    @property
+    def may_stay_loose(self) -> bool:
+        """Whether the shape is near enough to its limits for a part, which will land on them."""
+        if not self.shape or self.options.finish != "part" or self.point.weights.tightness > 1:
+            return False
+        return bool((self.merit.lagrangian.violation(self.point) < NEAR_A_LIMIT).all())
 
     def iterate(self) -> Iteration | None:
         """Make one iteration of the first stage that has work left. None only ends a phase."""

@@ -11,7 +11,7 @@ from ...algebra.parallel import Array
 from ...levelset.pieces import piece_numbers
 from ..shape.stage import ShapeStage
 
-#: A node is dead if it does less than such a share of what one on the boundary does. The first
+#: A node is dead if it does less than such a share of what one on the free boundary does. The first
 #: that passes its solve counts.
 SHARES = (0.2, 0.05)
 #: That solve may lose this share of what so much material is worth on the boundary.
@@ -21,12 +21,13 @@ LOSS = 0.4
 def without_dead_material(stage: ShapeStage) -> Array:
     """The shape's level set. A rule of a process may need such material, and keeps it."""
     shapes, cut, point, merit = stage.shapes, stage.cut, stage.state.point, stage.work.merit
-    field, ranks, surface = shapes.field, shapes.field.ranks, cut.integrals()
-    if stage.work.rules or not cut.perimeter:
+    field, ranks = shapes.field, shapes.field.ranks
+    surface = cut.integrals() * ~field.widened(shapes.fixed, 2)
+    if stage.work.rules or not ranks.sum(surface):
         return cut.phi
     explicit = point.dj * merit.j.is_explicit
     effect = field.M @ (np.abs(point.dmerit - explicit) / field.mass) / (field.prices * field.mass)
-    usual = ranks.dot(effect, surface) / ranks.sum(surface)
+    usual = (ranks.dot(np.sqrt(effect), surface) / ranks.sum(surface)) ** 2  # Hot spots aside.
     void, pieces = cut.phi <= 0, piece_numbers(shapes.cells, cut.phi)[1]
     for share in SHARES:
         dead = ~void & ~field.widened(shapes.fixed, 1) & (effect < share * usual)

@@ -82,9 +82,15 @@ class PartStage:
 
     @cached_property
     def _growth(self) -> Growth | None:
-        shape = self._shape
+        """The layout may have had more boundary, before a false joint was mended."""
+        shape, history = self._shape, self._work.log.history
+        if not shape.cut.perimeter:
+            return None
+        longest = max(it.energy for it in history if it.stage == "shape") / C0
         perimeter = shape.field.ranks.sum(shape.cut.integrals())
-        return Growth(perimeter, TWIGS * shape.pressure() * shape.field.h) if perimeter else None
+        if shape.state.mendings:
+            perimeter *= longest / shape.cut.perimeter
+        return Growth(perimeter, TWIGS * shape.pressure() * shape.field.h)
 
     @property
     def has_moved(self) -> bool:
@@ -308,7 +314,14 @@ class PartStage:
         sizes = self._shape.sizes.lengths if options.sizes or options.overhang else {}
         if sizes:  # Without a least gap, a member could turn into beads.
             sizes = {-1: min(sizes.values())} | sizes
-        return Demands(prices, None if state.priced else self._growth, sizes, work.rules, state.size_weight, state.rule_weight)
+        return Demands(
+            prices,
+            None if state.priced else self._growth,
+            sizes,
+            work.rules,
+            state.size_weight,
+            state.rule_weight,
+        )
 
     def _press(self, descent: Descent) -> bool:
         """Raise the weight of a size or a rule that is missed, and tell whether one is."""
