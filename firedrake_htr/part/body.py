@@ -118,7 +118,8 @@ class Body:
         """Each place is a marker or several, or else a word for all walls, as "on_boundary" is."""
         found, marked = np.zeros(len(self.points), bool), self.marked_facets()
         for marker in (marker for place in places for marker in np.ravel(place).tolist()):
-            found[self.facets if isinstance(marker, str) else marked.get(marker, [])] = True
+            if isinstance(marker, str) or marker in marked:
+                found[marked.get(marker, self.facets)] = True
         return found
 
     def marked_cells(self) -> dict[int, Mask]:

@@ -24,13 +24,13 @@ from .motion import Motion
 HELD, BESIDE = 0.9, 2.0
 #: The discs are this many cells too large, since a penalty is never quite met.
 MARGIN = 0.15
-#: The factors on the layout's perimeter up to which it is free, and from which it has its full price.
+#: The factors on the layout's perimeter up to which it is free, and from which it is fully priced.
 GROWTH = 1.05, 1.15
 
 
 @dataclass(frozen=True, eq=False)
 class Growth:
-    """The cost of more boundary than the layout has. Without it, a heat sink would branch for ever."""
+    """The cost of more boundary than the layout has. Else a heat sink would branch for ever."""
 
     #: The layout's perimeter, and the full price of more.
     perimeter: float

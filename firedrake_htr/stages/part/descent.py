@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from ...algebra.parallel import Array
+from ...algebra.parallel import Array, Indices
 from ...part.body import Body
 from ...part.interior_point import Limits, Quadratic
 from ...part.model import Model, bfgs
@@ -171,7 +171,7 @@ class Descent:
         """
         at, problem, positions = self.position, self._problem, self.positions
         motion, scales = positions.motion, self.scales
-        worth = max(scales.worth, np.abs(self.multipliers) @ scales.worths)
+        worth = max(scales.worth, float(np.abs(self.multipliers) @ scales.worths))
         smooth = worth / (motion.mass @ positions.room.sizes**2 or 1) * positions.metric
         if at.heights is None:
             return smooth
@@ -195,7 +195,7 @@ class Descent:
         lower = np.minimum(np.maximum(positions.lower - at, -radius * positions.cells), 0)
         upper = np.maximum(np.minimum(positions.upper - at, radius * positions.cells), 0)
 
-        def squeezed_by(d: Array) -> Array:
+        def squeezed_by(d: Array) -> Indices:
             return np.flatnonzero(positions.room.squeezed((at + d)[: positions.count]))
 
         for share in (0.5, 0.4, 0.0, 0.0, 0.0):
