@@ -29,7 +29,9 @@ def build(mesh):
     return MinimizationProblem(ReducedFunctional(assemble(T * dx), control), constraints=budget)
 
 
-design = minimize_adaptive(build, UnitCubeMesh(n, n, n), refinements, {"gamma": 0.5})
+# On cells this fine the grey rim matters little, and a mesh of the part would be huge.
+options = {"gamma": 0.5, "finish": "draft"}
+design = minimize_adaptive(build, UnitCubeMesh(n, n, n), refinements, options)
 shape = result_of(design).shape
 plot.design(shape, "output/heat_sink_3d.png")
 shape.write("output/heat_sink_3d.stl")
