@@ -42,7 +42,7 @@ NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
 FINEST = {2: 0.2, 3: 0.6}
 #: The most that a limit is missed by, as a share, for the last steps to do nothing but meet it.
 LANDING = 0.02
-#: Where γ has left the objective, new boundary costs what its motion by so many cells is worth.
+#: Boundary beyond the layout's costs what its motion by so many cells is worth.
 TWIGS = 2.0
 #: Those of a peak's norm, from mesh to mesh.
 EXPONENTS = (16.0, 32.0, 50.0)
@@ -316,7 +316,7 @@ class PartStage:
             sizes = {-1: min(sizes.values())} | sizes
         return Demands(
             prices,
-            None if state.priced else self._growth,
+            self._growth,
             sizes,
             work.rules,
             state.size_weight,
