@@ -44,10 +44,10 @@ def as_built(problem, field, n=320):
     }
 
 
-def on_its_fitted_mesh(problem, shape):
+def on_its_fitted_mesh(problem, shape, cubic=False):
     """j with sharp materials on the mesh that fits the shape, which in 2D is refined once more."""
     mesh = shape.mesh()
     if mesh.topological_dimension == 2:
         mesh = fd.MeshHierarchy(mesh, 1)[-1]
-    solid = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    solid = fd.Function(fd.FunctionSpace(mesh, "DG", int(cubic)))
     return float(problem.j(solid.interpolate(fd.Constant(1), subset=mesh.cell_subset(1))))

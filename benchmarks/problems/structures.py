@@ -11,7 +11,8 @@ from pyadjoint import MinimizationProblem, stop_annotating
 
 from firedrake_htr.tape.recording import own_tape
 
-DIRECT = {"snes_type": "ksponly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}
+FACTORS = "cholmod" if fd.COMM_WORLD.size == 1 else "mumps"
+DIRECT = {"snes_type": "ksponly", "pc_type": "cholesky", "pc_factor_mat_solver_type": FACTORS}
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,10 @@ class Problem:
 
 
 def space_for(w, components=0):
-    """Linear elements; but quadratic ones for a part that is judged on a mesh that fits it."""
+    """Linear elements; but for a judge's part in DG0 quadratic ones, and in DG1 cubic ones."""
     mesh = w.function_space().mesh()
-    degree = 2 if w.ufl_element().degree() == 0 and mesh.ufl_cell().is_simplex else 1
+    is_sharp = w.ufl_element().family() == "Discontinuous Lagrange"
+    degree = 2 + w.ufl_element().degree() if is_sharp else 1
     if components:
         return fd.VectorFunctionSpace(mesh, "CG", degree, dim=components)
     return fd.FunctionSpace(mesh, "CG", degree)

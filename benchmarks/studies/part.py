@@ -1,6 +1,7 @@
 """The part's own numbers against a judge's, and what its stage gains and costs."""
 
 import tempfile
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -39,7 +40,7 @@ L_BRACKET, L_LIMIT = "The peak stress in an L with bolt holes", 120.0
 def judged(problem, shape):
     """From the DXF on cells a quarter of the user's. Gmsh is not given seams, or a solid."""
     if problem.periodic or problem.depth:
-        return on_its_fitted_mesh(problem, shape)
+        return on_its_fitted_mesh(problem, shape, cubic=bool(problem.depth))
     with tempfile.TemporaryDirectory() as folder:
         shape.write(path := Path(folder) / "part.dxf")
         return in_its_rectangle(problem, path, problem.height / problem.n / 4)
@@ -47,11 +48,15 @@ def judged(problem, shape):
 
 def compared(name):
     problem, found = SUITE[name], {}
+    small = problem.taped(problem.n // 2 if problem.depth else problem.n)
+    warm_up = {"gamma": problem.gamma, "finish": "part"}  # It compiles every kernel.
+    run(small.rf, warm_up, lambda it: it.stage == "part", **small.limits)
     for finish in ("shape", "part"):
-        taped = problem.taped()
+        taped, began = problem.taped(), time.process_time()
         result = run(taped.rf, {"gamma": problem.gamma, "finish": finish}, **taped.limits)
+        seconds = time.process_time() - began
         j, cost = judged(problem, result.shape), problem.gamma * C0 * result.shape.perimeter
-        found[finish] = j + cost, result.times["total"]
+        found[finish] = j + cost, seconds
     (before, then), (after, now), gap = *found.values(), result.shape.j - j
     return {
         "Problem": name,

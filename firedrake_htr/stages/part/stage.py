@@ -26,6 +26,7 @@ from ...tape.posing.spaces import CannotPose
 from ..shape.stage import ShapeStage
 from .dead_material import without_dead_material
 from .descent import TOLERANCE, Descent, Outcome
+from .layout import growth_beyond
 from .meshes import FINER, Meshes
 from .positions import Positions
 from .state import PartState, Task
@@ -42,8 +43,6 @@ NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
 FINEST = {2: 0.2, 3: 0.6}
 #: The most that a limit is missed by, as a share, for the last steps to do nothing but meet it.
 LANDING = 0.02
-#: Boundary beyond the layout's costs what its motion by so many cells is worth.
-TWIGS = 2.0
 #: Those of a peak's norm, from mesh to mesh.
 EXPONENTS = (16.0, 32.0, 50.0)
 #: The sharp j is no value of the same problem if it is this many times the shape's.
@@ -82,15 +81,7 @@ class PartStage:
 
     @cached_property
     def _growth(self) -> Growth | None:
-        """The layout may have had more boundary, before a false joint was mended."""
-        shape, history = self._shape, self._work.log.history
-        if not shape.cut.perimeter:
-            return None
-        longest = max(it.energy for it in history if it.stage == "shape") / C0
-        perimeter = shape.field.ranks.sum(shape.cut.integrals())
-        if shape.state.mendings:
-            perimeter *= longest / shape.cut.perimeter
-        return Growth(perimeter, TWIGS * shape.pressure() * shape.field.h)
+        return growth_beyond(self._shape)
 
     @property
     def has_moved(self) -> bool:
@@ -228,6 +219,8 @@ class PartStage:
         state.values_before, state.cost_before = descent.position.values, descent.cost
         promising = gain > WORTH_A_MESH * self._negligible(descent)
         promising &= descent.is_cramped or not stationary
+        peak_counts = (self.problem.peaked & np.append(True, state.multipliers != 0)).any()
+        promising |= bool(peak_counts) and state.meshes < len(EXPONENTS)
         further = self._press(descent) or descent.violation > LANDING or promising
         if state.meshes >= MESHES:
             further = promising and gain > LARGE_GAIN * self._size() and descent.violation < LANDING
