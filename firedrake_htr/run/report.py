@@ -37,10 +37,11 @@ def measures(stages: Stages, answer: Point, problem: Problem) -> dict[str, Any]:
         return problem.values(w, at.limits.excess if at.limits else np.zeros(0))
 
     shapes = _shapes(stages, residual, constraint_values(control_map.fields(point.w), point))
-    verified = None
+    verified, multipliers = None, problem.in_order(linear, nonlinear)
     if part := stages.built:
         scale, verified = problem.j.sense * problem.j.factor, part.state.verified
         shapes = as_built(shapes, part, scale)
+        multipliers = part.state.multipliers.tolist() if part.moves else multipliers
     fields = [function for k, function in enumerate(design) if k not in problem.controls.scalars]
     perimeters, volumes = np.transpose(
         [
@@ -66,7 +67,7 @@ def measures(stages: Stages, answer: Point, problem: Problem) -> dict[str, Any]:
         "greyness": control_map.user_feasible.greyness(answer.w),
         "stationarity": residual,
         "resolved_stationarity": resolved,
-        "multipliers": problem.in_order(linear, nonlinear),
+        "multipliers": multipliers,
         "constraint_values": constraint_values(answer.w, answer),
         "parameters": _parameters(stages),
         "levels": list(stages.log.levels),

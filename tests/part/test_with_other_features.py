@@ -2,13 +2,23 @@
 
 import numpy as np
 import pytest
-from cases import conduction, control_on, distance, optimise, sharp_on, taped, unstructured_square
+from cases import (
+    ball_problem,
+    conduction,
+    control_on,
+    distance,
+    optimise,
+    sharp_on,
+    taped,
+    unstructured_square,
+)
 from firedrake import *
 from firedrake.adjoint import *
 from stored_runs import with_a_scalar, with_two_materials
 
 from benchmarks.judges import inspection
 from benchmarks.judges.inspection import photograph
+from firedrake_htr import C0
 
 
 def best(density, **options):
@@ -80,3 +90,11 @@ def test_a_budget_is_never_exceeded():
     problem = conduction(UnitSquareMesh(8, 8))
     result = optimise(problem.rf, constraints=problem.budget, gamma=0.2, finish="part")
     assert 0.4 - 1e-7 < result.shape.volume <= 0.4
+
+
+def test_the_multiplier_is_what_more_material_is_worth_to_the_part():
+    """The disc has the radius 0.3, where each unit of area gains 0.05, less its boundary's cost."""
+    rf = ball_problem(UnitSquareMesh(16, 16))
+    budget = UFLInequalityConstraint((np.pi * 0.09 - rf.controls[0].control) * dx, rf.controls[0])
+    result = optimise(rf, constraints=budget, gamma=1e-3, finish="part")
+    assert result.multipliers == pytest.approx([0.05 - 1e-3 * C0 / 0.3], rel=0.03)
