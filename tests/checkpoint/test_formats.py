@@ -42,7 +42,7 @@ RELEASED = {
 }
 RELEASED[1] = {name: RELEASED[2][name] for name in ("refused", "finished_nodes")}
 RELEASED[4] = {name: RELEASED[3][name] for name in ("homotopy", "limit", "refined", "scalar")}
-RELEASED[4] |= dict.fromkeys(["part", "finished_part"], 1.1007)
+RELEASED[4] |= dict.fromkeys(["part", "finished_part"], 1.3312)
 
 
 def stored_history(path):
