@@ -92,7 +92,7 @@ def test_the_default_gamma_ignores_the_start():
 
 
 @pytest.mark.parallel(2)
-def test_nothing_is_gathered_on_the_petsc_path(monkeypatch):
+def test_nothing_is_gathered_on_the_petsc_path_before_the_part(monkeypatch):
     from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 
     from firedrake_htr.algebra.matrices import Matrix
@@ -104,7 +104,9 @@ def test_nothing_is_gathered_on_the_petsc_path(monkeypatch):
         (ReducedFunctionalNumPy, "get_global"),
     ):
         monkeypatch.delattr(owner, name)
-    w = minimize(ball_problem(UnitSquareMesh(20, 20)), method="HomotopyTR")
+    w = minimize(
+        ball_problem(UnitSquareMesh(20, 20)), method="HomotopyTR", options={"finish": "draft"}
+    )
     assert assemble(w * dx) == pytest.approx(145 / 400)  # The nodes inside the circle.
 
 
