@@ -10,10 +10,10 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..manufacture.rules.rule import in_words
+from ..objective.lagrangian import TOLERANCE
 from ..part.body import Body
 from ..records import Status
 from ..shape import Shape
-from ..stages.part.descent import TOLERANCE
 from ..stages.part.meshes import FINER
 from ..stages.part.stage import PartStage
 

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ...algebra.parallel import Array, Indices
+from ...objective.lagrangian import TOLERANCE
 from ...part.body import Body
 from ...part.interior_point import Limits, Quadratic
 from ...part.model import Model, bfgs
@@ -24,8 +25,6 @@ WIDTH, EXACT = 0.03, 1e-4
 STAGE = 0.08
 #: The largest multiplier, over the usual one. It keeps a limit that cannot be met in bounds.
 LARGEST = 100.0
-#: The share of a limit by which a part that has landed may break it.
-TOLERANCE = 5e-4
 #: A boundary that has gone so many cells has used most of its room.
 FAR = 1.0
 

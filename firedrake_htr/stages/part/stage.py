@@ -15,6 +15,7 @@ from ...design.kept import Kept
 from ...levelset.phase_field import C0
 from ...manufacture.rules import weights as rule_weights
 from ...objective.constraints import Entry
+from ...objective.lagrangian import TOLERANCE
 from ...part.background import Background
 from ...part.body import Body
 from ...part.problem import Problem
@@ -25,7 +26,7 @@ from ...tape.failures import SolveFailed
 from ...tape.posing.spaces import CannotPose
 from ..shape.stage import ShapeStage
 from .dead_material import without_dead_material
-from .descent import TOLERANCE, Descent, Outcome
+from .descent import Descent, Outcome
 from .layout import growth_beyond
 from .meshes import FINER, Meshes
 from .positions import Positions
@@ -278,15 +279,19 @@ class PartStage:
         return outcome
 
     def _take(self, body: Body, values: Array, heights: Array | None) -> None:
+        if not self.state.body:
+            self._refuse_an_absurd_j(values[0])
+        self.state.body, self.state.values, self._heights = body, values, heights
+
+    def _refuse_an_absurd_j(self, j: float) -> None:
         shape, point = self._shape, self._shape.state.point
         scale = abs(point.j) + shape.field.ranks.sum(np.abs(point.dj))
         scale += shape.objective - point.merit
-        if not self.state.body and abs(self._work.merit.j.factor * values[0]) > ABSURD * scale:
+        if abs(self._work.merit.j.factor * j) > ABSURD * scale:
             raise SolveFailed(
-                f"j is {values[0]:.3g} on the part's mesh. An explicit time step is unstable on "
+                f"j is {j:.3g} on the part's mesh. An explicit time step is unstable on "
                 "its small cells, and a power of grad(w) has no meaning there"
             )
-        self.state.body, self.state.values, self._heights = body, values, heights
 
     def _size(self) -> float:
         """That of the objective: j's, and the cost of the boundary."""
@@ -320,7 +325,8 @@ class PartStage:
         """Raise the weight of a size or a rule that is missed, and tell whether one is."""
         state, terms, s = self.state, descent.terms, descent.distances
         sizes, h = self._work.options.sizes, self.background.field.h
-        thin = bool(sizes) and not all(terms.boundary(s).has_size(*pair) for pair in sizes.items())
+        boundary = terms.boundary(s)
+        thin = not all(boundary.has_size(*pair) for pair in sizes.items())
         off = any(miss.worst > rule_weights.WORST * h for miss in terms.misses(s))
         state.size_weight *= 3.0 if thin else 1.0
         state.rule_weight *= 3.0 if off else 1.0
