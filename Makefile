@@ -1,7 +1,7 @@
 # Each target uses the Firedrake that is importable, or builds one: see scripts/with-firedrake.
 WITH := scripts/with-firedrake
-TESTING := gurobi,paraview,demos,test
-NOTEBOOKS := demos/elliptic.py demos/lens.py demos/mode_converter.py demos/own_pde.py demos/tomography.py
+TESTING := gurobi,cad,paraview,demos,test
+NOTEBOOKS := demos/elliptic.py demos/ge_bracket.py demos/lens.py demos/mode_converter.py demos/own_pde.py demos/tomography.py
 
 .PHONY: demo test test-all lint docs lens lens-small study benchmarks notebooks
 
@@ -35,7 +35,7 @@ study:
 	@$(WITH) demos python -m benchmarks study
 
 benchmarks:
-	@$(WITH) benchmarks python -m benchmarks
+	@$(WITH) benchmarks,cad python -m benchmarks
 
 notebooks:
 	$(WITH) demos python -m jupytext --to ipynb --update $(NOTEBOOKS)

@@ -11,6 +11,7 @@ from . import versions  # noqa: F401  Before anything that an older Firedrake wo
 from pyadjoint.optimization.optimization import optimization_algorithms_dict as _methods
 
 from .adaptive import minimize_adaptive
+from .cad.step_mesh import mesh_from_step
 from .levelset.phase_field import C0
 from .limits import AtLeast, AtMost
 from .peaks import peak
@@ -34,6 +35,7 @@ __all__ = [
     "Result",
     "Shape",
     "Status",
+    "mesh_from_step",
     "minimize_adaptive",
     "peak",
     "result_of",

@@ -3,6 +3,8 @@ description."""
 
 from __future__ import annotations
 
+import contextlib
+import math
 import numbers
 import os
 from collections.abc import Callable
@@ -12,6 +14,14 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, StrictBool
 
 from .manufacture.rules import options as rules
+
+
+def length(given: Any, name: str) -> float:
+    """That which an argument of this name gives."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError, NotImplementedError):
+        if not isinstance(given, str | bytes) and 0 < float(given) < math.inf:
+            return float(given)
+    raise ValueError(f"{name} must be a finite number > 0, or a Constant, not {given!r}.")
 
 
 def _reading(read: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -42,6 +52,23 @@ def _whole(value: Any) -> int | None:
     """1e4 is one too."""
     number = _number(value)
     return int(number) if number is not None and number.is_integer() else None
+
+
+class Boundary:
+    """That of a Shape. Unlike the Shape, it can be sent to another rank."""
+
+    def __init__(self, shape: Any) -> None:
+        self.corners = shape.boundary()
+
+    def __repr__(self) -> str:
+        return "a Shape"
+
+
+def _parts(value: Any) -> list[Any] | None:
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(getattr(part, "pieces", None) == 0 for part in parts):
+        return None
+    return [Boundary(x) if hasattr(x, "boundary") else os.fsdecode(x) for x in parts] or None
 
 
 _NUMBER, _WHOLE = BeforeValidator(_reading(_number)), BeforeValidator(_reading(_whole))
@@ -75,6 +102,10 @@ Series = Annotated[
 ]
 PetscOptions = Annotated[dict[str, Any], Field(description="a dictionary of PETSc options")]
 
+Parts = Annotated[
+    list[Any],
+    *_rule(_parts, "a file's path or a Shape that is not empty, or a list of one for each field"),
+]
 Planes = Annotated[
     list[Any], *_rule(rules.mirror, "a list of planes (point, normal), with no normal of zero")
 ]

@@ -66,6 +66,8 @@ class Options:
     exclusive: kind.Flag = False
     solid: kind.Markers | None = None
     void: kind.Markers | None = None
+    start: kind.Parts | None = None
+    geometry: kind.File | None = None
     min_width: kind.Positive | None = None
     min_gap: kind.Positive | None = None
     mirror: kind.Planes | None = None
@@ -172,9 +174,9 @@ class Options:
         return bool(self.eps_min or self.stop_when_idle or self.nonconvex or self.model == "linear")
 
     @property
-    def larger_size(self) -> float:
-        """Of the least width and gap, or zero without either."""
-        return max(self.sizes.values(), default=0.0)
+    def only_measures(self) -> bool:
+        """Whether the run is to solve for its `start`, and to leave it as it is."""
+        return bool(self.start) and not self.maxiter
 
     @property
     def sizes(self) -> dict[int, float]:
@@ -206,7 +208,7 @@ class Options:
         return self.gamma_factors or [1.0] * fields
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return asdict(replace(self, start=self.start and list(map(str, self.start))))
 
     def _conflicts(self) -> Iterator[str]:
         if self.noise and not self.path:
@@ -227,8 +229,12 @@ class Options:
                     "min_width and min_gap are sizes of a shape, and need the default method: "
                     + remedy
                 )
+            if self.start:
+                yield f"start is a shape, and needs the default method: {remedy}"
             if names := " and ".join(self.rules):
                 yield f"{names} can hold only for a shape, by the default method: {remedy}"
+        if self.start and self.path:
+            yield "a path tries several layouts, and start keeps one: leave out path and noise"
         if self.exclusive and self.nonconvex:
             yield "non-convex steps cannot keep materials exclusive: leave out nonconvex"
 

@@ -6,24 +6,27 @@ is given, and gets the figure; the other ranks get None.
 
 from __future__ import annotations
 
+import html
 import math
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from firedrake import Function
 from matplotlib.figure import Figure
 from pyadjoint.enlisting import Enlist
 
 from .algebra.parallel import Ranks
 from .levelset.phase_field import C0
-from .output.drawing import Cells, Picture, draw_all, gathered, gathered_shape, grid
+from .output.drawing import Cells, Picture, draw_all, gathered, gathered_shape, grid, just_inside
 from .output.files import write_on_root
+from .output.markers import draw_markers, gathered_markers
 from .records import Iteration, Level
 from .result import Result
 from .shape import Shape
 
-__all__ = ["design", "history", "levels", "gamma_path"]
+__all__ = ["design", "history", "levels", "gamma_path", "markers", "interactive"]
 
 PathLike = str | os.PathLike[str] | None
 
@@ -172,6 +175,47 @@ def gamma_path(result: Result, path: PathLike = None) -> Figure | None:
         return figure
 
     return _finish(result.shape.level_set, draw, path)
+
+
+def markers(mesh: Any, path: PathLike = None) -> Figure | None:
+    """The marked facets and the marked cells of a mesh in 2D or 3D, in a colour for each marker.
+
+    Args:
+        mesh: such as that of `mesh_from_step`.
+        path: the file to save the picture to, if any.
+    """
+    marked = gathered_markers(mesh)
+    return _finish(mesh.coordinates, lambda: draw_markers(*marked), path)
+
+
+def interactive(shape: Shape, field: Any = None, path: PathLike = None, *, title: str = "") -> Any:
+    """A 3D shape that can be turned in a notebook, as a Plotly figure.
+
+    Args:
+        shape: the part.
+        field: a scalar Function or UFL expression to colour it by, such as a stress. It may be on
+            your mesh, or on `shape.mesh()`.
+        path: an .html file to save it to, if any. That opens in a browser, with no network.
+        title: the text above the scale of the colours.
+    """
+    try:
+        from plotly import graph_objects
+    except ImportError:
+        raise ImportError("It needs the extra cad: pip install 'firedrake_htr[cad]'") from None
+    if shape.level_set.function_space().mesh().topological_dimension != 3 or not shape.pieces:
+        raise ValueError("Only a 3D shape that is not empty can be turned. Use plot.design.")
+    corners, ranks = shape.boundary(), Ranks(shape.level_set.comm)
+    style: dict[str, Any] = {"color": "orange"}
+    if field is not None:
+        style = {"intensity": just_inside(corners, field), "intensitymode": "cell"}
+        style |= {"colorscale": "Turbo", "colorbar": {"title": html.escape(title)}}
+    (x, y, z), triangles = np.unique(np.concatenate(corners).T, axis=1, return_inverse=True)
+    i, j, k = triangles.reshape(-1, 3).T
+    surface = graph_objects.Mesh3d(x=x, y=y, z=z, i=i, j=j, k=k, flatshading=True, **style)
+    figure = graph_objects.Figure(surface, {"scene": {"aspectmode": "data"}})
+    if path is not None:
+        write_on_root(ranks, path, figure.write_html)
+    return figure if ranks.root else None
 
 
 def _mark_thinnest(axes: Any, shapes: list[Any]) -> None:

@@ -12,10 +12,13 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from firedrake import Function
+from firedrake import COMM_WORLD, Function
+from mpi4py import MPI
 
 from .algebra.parallel import Ranks
 from .levelset.phase_field import C0
+from .output import saving
+from .output.export import Arguments, export
 from .output.files import write_on_root
 from .records import DESIGN, Iteration, Level, Status, columns
 from .shape import Shape
@@ -64,6 +67,36 @@ class Result:
     def success(self) -> bool:
         """Whether the status is `converged`."""
         return self.status is Status.CONVERGED
+
+    def write(self, path: str | os.PathLike[str], **arguments: Any) -> None:
+        """Write the shapes of all materials into one .step, .3mf or .gds. Call it on every rank.
+
+        Args:
+            path: the file.
+            arguments: those of `Shape.write`. In a .gds, the materials have the layers from `layer`
+                up. `layer` and `datatype` may also be lists, with a number for each material.
+        """
+        export(self.shapes or [self.shape], path, Arguments(**arguments))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store all of it, with its mesh, in an HDF5 file for `load`. Call it on every rank.
+
+        Args:
+            path: the file, such as "run.h5".
+        """
+        saving.save(self, path, self.shape.level_set.comm)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], comm: MPI.Comm = COMM_WORLD) -> Result:
+        """One that `save` has stored. Its designs are on a new mesh.
+
+        Args:
+            path: the file.
+            comm: the ranks to spread it over, however many saved it.
+        """
+        if not isinstance(found := saving.load(path, comm, [Shape, Result]), Result):
+            raise ValueError(f"{path} holds a Shape, and no Result. Open it with Shape.load.")
+        return found
 
     def write_json(self, path: str | os.PathLike[str]) -> None:
         """Write all but the designs to the file `path`. Call it on every rank."""

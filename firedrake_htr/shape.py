@@ -2,38 +2,32 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, SupportsFloat
 
 import numpy as np
-from firedrake import Constant, Function
+from firedrake import COMM_WORLD, Function
+from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from .algebra.parallel import Array, Ranks
-from .meshing.conforming import Complex, Fitted
+from .cad.following import with_faces
+from .cad.geometry import Geometry
+from .meshing.conforming import Complex, Fitted, divided
 from .meshing.fitting import Fitting
 from .meshing.joining import joined, spread_mesh
 from .meshing.splitting import CellArrays, closable
-from .meshing.surface import Skin
-from .output import cad
-from .output.files import require_writable, write_on_root
+from .meshing.surface import Skin, boundary
+from .output import saving
+from .output.export import Arguments, export
 from .records import DESIGN
 
-#: The dimensions of the shapes that each format takes.
-FORMATS = {
-    ".stl": (2, 3),
-    ".msh": (1, 2, 3),
-    ".svg": (2,),
-    ".dxf": (2,),
-    ".gds": (2,),
-    ".3mf": (2, 3),
-}
+#: The least share of an edge on either side of a level set's boundary, for curves and faces.
+MARGIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +58,9 @@ class Shape:
     as_built: bool = False
     #: The part's own mesh, if it has left the level set.
     fitted: Fitted | None = field(default=None, repr=False, metadata=DESIGN)
+    #: The CAD geometry of its mesh, if it has one, and the size of the cells along its boundary.
+    geometry: Geometry | None = field(default=None, repr=False, metadata=DESIGN)
+    cell_size: float = 0.0
 
     def mesh(self) -> Any:
         """A new mesh of the whole domain, in simplices that are fitted to the shape.
@@ -87,34 +84,65 @@ class Shape:
         origin: Sequence[float] | None = None,
         unit: SupportsFloat | None = None,
         grid: SupportsFloat | None = None,
+        *,
+        mirror: Sequence[Any] | None = None,
+        polygons: bool = False,
+        layer: int | None = None,
+        datatype: int | None = None,
+        cell: str | None = None,
     ) -> None:
-        """Write the shape to a file, in the mesh's units.
+        """Write the shape to a file, which is checked first.
 
         Args:
-            path: its suffix is the format: .stl, .3mf, .msh, .svg, .dxf or .gds.
-            thickness: that of the plate in a 2D shape's .stl or .3mf. The default is a tenth of the
-                domain's shorter side.
+            path: its suffix is the format: .step, .stl, .3mf, .msh, .svg, .dxf or .gds.
+            thickness: that of the plate in a 2D shape's .step, .stl or .3mf. The default is a tenth
+                of the domain's shorter side.
             origin: the point of the mesh that becomes the file's origin.
-            unit: the mesh's unit of length in metres. The default is 1e-3 for a .3mf, and 1e-6 for
-                a .gds.
+            unit: the mesh's unit of length in metres. The default is that of its geometry; or else
+                1e-3 for a .step or a .3mf, 1e-6 for a .gds, and none for a .dxf.
             grid: that on which the corners of a .gds lie, in metres. The default is 1e-9.
+            mirror: for a half model, the walls (point, normal) across which its images are added.
+            polygons: gives a .dxf or an .svg straight segments alone.
+            layer: that of a .gds, by default 0.
+            datatype: that of a .gds, by default 0.
+            cell: the name of the cell of a .gds, by default "shape".
         """
-        suffix, ranks = Path(path).suffix.lower(), Ranks(self.level_set.comm)
-        self._check(suffix, thickness, unit, grid)
-        height, metres = _length(thickness, "thickness"), _length(unit, "unit")
-        step, shift = _length(grid, "grid") or cad.NANOMETRE, self._point(origin)
-        ranks.on_root(lambda: require_writable(os.fspath(path), "path"))
+        given = Arguments(
+            thickness, origin, unit, grid, mirror, polygons or None, layer, datatype, cell
+        )
+        export([self], path, given)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store it with its mesh in an HDF5 file, for `load`.
+
+        Args:
+            path: the file, such as "part.h5".
+        """
+        saving.save(self, path, self.level_set.comm)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], comm: MPI.Comm = COMM_WORLD) -> Shape:
+        """One that `save` has stored, on a new mesh. A Result's file gives its first shape.
+
+        Args:
+            path: the file.
+            comm: the ranks to spread it over, however many saved it.
+        """
+        from .result import Result
+
+        found = saving.load(path, comm, [Shape, Result])
+        return found.shape if isinstance(found, Result) else found
+
+    def boundary(self) -> Array:
+        """The corners of its segments or triangles, which face outwards. Every rank gets all."""
+        ranks, axes = (
+            Ranks(self.level_set.comm),
+            self.level_set.function_space().mesh().geometric_dimension,
+        )
         with stop_annotating():
-            mesh: Any = self._whole(shift) if suffix == ".msh" else self._skin(shift)
-        writers = {
-            ".stl": lambda file: cad.write_stl(file, mesh, height),
-            ".3mf": lambda file: cad.write_3mf(file, mesh, height, metres or 1e-3),
-            ".msh": lambda file: cad.write_msh(file, mesh),
-            ".svg": lambda file: cad.write_svg(file, mesh),
-            ".dxf": lambda file: cad.write_dxf(file, mesh),
-            ".gds": lambda file: cad.write_gds(file, mesh, metres or 1e-6, step),
-        }
-        write_on_root(ranks, path, writers[suffix])
+            skin: Any = self._skin(np.zeros(axes))
+        surface = ranks.comm.bcast(ranks.on_root(lambda: boundary(skin)))
+        return surface.points[surface.facets]
 
     @cached_property
     def _fitting(self) -> Fitting:
@@ -126,9 +154,21 @@ class Shape:
     def _skin(self, origin: Array) -> Skin | None:
         if not (whole := self.fitted):
             return Skin.of(self.level_set, origin)
-        return Skin(
-            replace(whole, points=whole.points - origin), np.ones(len(whole.points), bool), 0
-        )
+        return Skin.around(replace(whole, points=whole.points - origin))
+
+    def _cut(self, origin: Array) -> Fitted | None:
+        """On the first rank, a mesh that has its very boundary, and marks its geometry's faces."""
+        if self.fitted:
+            return replace(self.fitted, points=self.fitted.points - origin)
+        cells, ranks = self._cells(), Ranks(self.level_set.comm)
+        cells = cells.gathered(np.ones(len(cells.numbers), bool), ranks)
+
+        def cut() -> Fitted:
+            mesh = divided(with_faces(cells.simplices(), self.geometry), MARGIN)[0]
+            parts: Any = vars(mesh) | {"points": mesh.points - origin}
+            return Fitted(**parts, solid=mesh.materials == 1)
+
+        return ranks.on_root(cut)
 
     def _whole(self, origin: Array) -> Complex | None:
         """The fitted mesh on the first rank."""
@@ -140,44 +180,3 @@ class Shape:
         fitting, cells = self._fitting, cells.gathered(np.ones(len(cells.numbers), bool), ranks)
         mesh = ranks.on_root(lambda: fitting.applied(cells.simplices(), self.interface_marker))
         return mesh and replace(mesh, points=mesh.points - origin)
-
-    def _check(self, suffix: str, thickness: Any, unit: Any, grid: Any) -> None:
-        mesh = self.level_set.function_space().mesh()
-        dim = mesh.topological_dimension
-        flat = dim == mesh.geometric_dimension
-        possible = [name for name, dims in FORMATS.items() if dim in dims] if flat else [".msh"]
-        if suffix not in possible:
-            kind = f"a {dim}D shape" + ("" if flat else " on an immersed mesh")
-            raise ValueError(
-                f"Cannot write {kind} to a file with the suffix {suffix!r}. "
-                f"End the path in {' or '.join(possible)}."
-            )
-        if thickness is not None and (dim != 2 or suffix not in (".stl", ".3mf")):
-            raise ValueError("Only the .stl or .3mf of a 2D shape takes a thickness: leave it out.")
-        if unit is not None and suffix not in (".3mf", ".gds"):
-            raise ValueError("Only a .gds or a .3mf states a unit: leave it out.")
-        if grid is not None and suffix != ".gds":
-            raise ValueError("Only a .gds has a grid: leave it out.")
-        if not self.pieces:
-            raise ValueError(
-                "The shape is empty, so there is nothing to write. result.message says why it "
-                "may be; a smaller gamma often helps."
-            )
-
-    def _point(self, origin: Any) -> Array:
-        axes = self.level_set.function_space().mesh().geometric_dimension
-        with contextlib.suppress(TypeError, ValueError):
-            values = origin.values() if isinstance(origin, Constant) else origin
-            point = np.zeros(axes) if origin is None else np.array(values, float)
-            if point.shape == (axes,) and np.isfinite(point).all():
-                return point
-        raise ValueError(f"origin must be a point of {axes} finite coordinates, not {origin!r}.")
-
-
-def _length(given: Any, name: str) -> float | None:
-    if given is None:
-        return None
-    with contextlib.suppress(TypeError, ValueError, OverflowError, NotImplementedError):
-        if not isinstance(given, str | bytes) and 0 < float(given) < math.inf:
-            return float(given)
-    raise ValueError(f"{name} must be a finite number > 0, or a Constant, not {given!r}.")

@@ -12,6 +12,7 @@ from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, MinimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
+from .cad.following import follow
 from .design.controls import Controls
 from .loop import Loop
 from .objective.constraints import constraint_list
@@ -114,5 +115,6 @@ def _loop(
             meshes = Meshes(Builder(build), build.mesh, options.refinements, False, options, scale)
             yield Loop(resources.enter_context(closing(meshes)), callback, build.on_the_users_mesh)
         else:
+            follow(controls_of(problem).space.mesh(), options.geometry)
             setup = Setup(problem, options, resources, scale)
             yield Loop(open_run(setup, Recorder.of(setup)), callback)

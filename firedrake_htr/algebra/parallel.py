@@ -22,9 +22,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-Array = NDArray[np.float64]
-Mask = NDArray[np.bool_]
-Indices = NDArray[np.intp]
+from .arrays import Array, Mask
+from .arrays import Indices as Indices
+
 #: In a saved state, these mark the vectors that a checkpoint stores by node and that a refinement
 #: carries to the next mesh: a function's values, and assembled derivatives. Several may be rows.
 Nodal = Annotated[Array, "nodal"]

@@ -28,9 +28,7 @@ class MeshFile:
 
     def copy_to(self, path: str) -> None:
         if not self._written:
-            points = self._ranks.add(self._mesh.topology_dm.getChart()[1])
-            values = self._ranks.add(self._mesh.coordinates.dat.data_ro.size)
-            size = int(POINT_BYTES * points + 8 * values + FIXED_BYTES)
+            size = bytes_of(self._mesh)
             self._ranks.on_root(lambda: require_room(self._path, size))
             with opened(self._path, "w", self._ranks.comm) as file:
                 file.save_mesh(self._mesh)
@@ -42,6 +40,12 @@ class MeshFile:
         if self._ranks.root:
             with contextlib.suppress(FileNotFoundError):
                 os.remove(self._path)
+
+
+def bytes_of(mesh: Any) -> int:
+    """The most that it takes in a file."""
+    points, values = mesh.topology_dm.getChart()[1], mesh.coordinates.dat.data_ro.size
+    return int(Ranks(mesh.comm).add(POINT_BYTES * points + 8 * values) + FIXED_BYTES)
 
 
 def read_mesh(path: str, comm: MPI.Comm, traits: Traits) -> Any:

@@ -88,7 +88,7 @@ class NodalFile:
                     stored[:, first:last] = rows
 
     def read_whole(self, path: str, names: list[str]) -> dict[str, Any]:
-        with _opened_alone(path) as file:
+        with opened_alone(path) as file:
             return {name: file[GROUP][name][...] for name in names}
 
     def read_vectors(self, path: str, names: list[str]) -> dict[str, Array]:
@@ -130,7 +130,7 @@ def opened(path: str, mode: str, comm: MPI.Comm) -> Iterator[CheckpointFile]:
 
 
 @contextmanager
-def _opened_alone(path: str) -> Iterator[h5py.File]:
+def opened_alone(path: str) -> Iterator[h5py.File]:
     """On one rank, where a damaged file gives an exception and no hang.
 
     Reading through Python's own file takes no lock, which many clusters' file systems lack.
@@ -140,17 +140,17 @@ def _opened_alone(path: str) -> Iterator[h5py.File]:
 
 
 def read_version(path: str) -> int:
-    with _opened_alone(path) as file:
+    with opened_alone(path) as file:
         return int(file[GROUP].attrs["format_version"])
 
 
 def read_nodes(path: str) -> int:
-    with _opened_alone(path) as file:
+    with opened_alone(path) as file:
         return int(file[GROUP]["keys"].shape[1])
 
 
 def read_header(path: str) -> Any:
-    with _opened_alone(path) as file:
+    with opened_alone(path) as file:
         group = file[GROUP]
         header = json.loads(group["header"][:].tobytes())
         if group["vectors"].shape != (len(header["vectors"]), group["keys"].shape[1]):

@@ -43,7 +43,7 @@ class GammaPath:
             return False
         if given.path or self._search:
             return True
-        return given.gamma is None and stages.at_rest and is_fitted(stages)
+        return not (given.gamma or given.start) and stages.at_rest and is_fitted(stages)
 
     def go_on(self, run: Run, last: Result) -> bool:
         """Note the run's result, and give it the next γ. Return whether there is one."""

@@ -14,12 +14,16 @@ from ..algebra.parallel import Array, Indices, Mask
 from ..levelset.clipping import determinants
 from .naming import name_of
 
+#: The marker of the facets around kept cells, which face away from those.
+KEPT = -1
+
 
 @dataclass(frozen=True, eq=False)
 class Complex:
     """Simplices with a level set, and the marked facets by their marker.
 
     A periodic mesh is cut open along its seams. Points that are one in it share their name.
+    The negative markers are not the user's: see `KEPT` and `face_marker`.
     """
 
     points: Array
@@ -54,6 +58,11 @@ class Fitted(Complex):
     @property
     def materials(self) -> Indices:
         return np.where(self.solid, 1, 2)
+
+
+def face_marker(face: int) -> int:
+    """That of the facets on a face of the CAD geometry; and back from that marker to the face."""
+    return -2 - face
 
 
 def divided(whole: Complex, margin: float) -> tuple[Complex, Indices]:

@@ -7,8 +7,12 @@ from typing import Any
 
 from firedrake import Constant, assemble, dS, ds, dS_v, ds_v, dx
 
+from ..cad.following import geometry_of
 from .coordinates import degree_of
 from .labels import CELL_MARKERS, label_values, marked_sides
+
+#: The share by which a measure may change as a mesh comes nearer to its geometry's faces.
+FACETING = 0.2
 
 
 class MeshChanged(RuntimeError):
@@ -22,11 +26,11 @@ class Invariants:
         # Without a halo, an integral over interior facets reads past the end of its arrays.
         halo = mesh.comm.allreduce(mesh.cell_set.total_size - mesh.cell_set.size)
         self._interior = mesh.comm.size == 1 or halo > 0
-        self._measures = self._of(mesh)
+        self._measures, self._faceting = self._of(mesh), FACETING * bool(geometry_of(mesh))
 
     def check(self, mesh: Any, which: str, tolerance: float = 1e-3) -> None:
         """The tolerance allows for the quadrature on curved cells."""
-        found = self._of(mesh)
+        found, tolerance = self._of(mesh), max(tolerance, self._faceting)
         for name in self._measures | found:
             then, now = self._measures.get(name, 0.0), found.get(name, 0.0)
             if not math.isclose(now, then, rel_tol=tolerance):

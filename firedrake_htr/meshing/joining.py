@@ -32,7 +32,7 @@ def joined(part: Complex, ranks: Ranks, regions: Mapping[int, Mask], **distribut
     found = {
         marker: np.array([plex.getFullJoin(v)[0] if v[1:] else v[0] for v in vertex[each].tolist()])
         for marker, each in part.marked.items()
-        if len(each)
+        if len(each) and marker >= 0
     }
     label_points(plex, FACET_MARKERS, found)
     if part.periodic:

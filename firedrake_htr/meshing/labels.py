@@ -18,8 +18,8 @@ CELL_MARKERS, FACET_MARKERS = "Cell Sets", "Face Sets"
 def label_points(plex: PETSc.DMPlex, name: str, points: Mapping[int, Indices]) -> None:
     plex.createLabel(name)
     for value, some in points.items():
-        stratum = PETSc.IS().createGeneral(np.unique(some).astype(PETSc.IntType), PETSc.COMM_SELF)
-        plex.getLabel(name).setStratumIS(int(value), stratum)
+        own = PETSc.IS().createGeneral(np.unique(some).astype(PETSc.IntType), PETSc.COMM_SELF)
+        plex.getLabel(name).setStratumIS(int(value), own)
 
 
 def label_values(mesh: Any, name: str) -> list[int]:
@@ -33,7 +33,7 @@ def cell_labels(mesh: Any, name: str) -> dict[int, Mask]:
     """For each value that the label has on this rank, which of the rank's own cells have it."""
     plex, cells = mesh.topology_dm, mesh.cell_closure[: mesh.cell_set.size, -1]
     values = plex.getLabelIdIS(name).indices.tolist() if plex.hasLabel(name) else []
-    return {value: np.isin(cells, _stratum(plex, name, value)) for value in values}
+    return {value: np.isin(cells, stratum(plex, name, value)) for value in values}
 
 
 def marked_sides(mesh: Any) -> tuple[list[int], list[int]]:
@@ -42,9 +42,9 @@ def marked_sides(mesh: Any) -> tuple[list[int], list[int]]:
     first, last = plex.getHeightStratum(1)
     owned, exterior = np.zeros((2, plex.getChart()[1]), bool)
     owned[mesh.cell_closure[: mesh.cell_set.size]] = True
-    exterior[_stratum(plex, "exterior_facets", 1)] = True
+    exterior[stratum(plex, "exterior_facets", 1)] = True
     for marker in label_values(mesh, FACET_MARKERS):
-        points = _stratum(plex, FACET_MARKERS, marker)
+        points = stratum(plex, FACET_MARKERS, marker)
         facets = points[owned[points] & (first <= points) & (points < last)]
         found += [(marker, side) for side in np.unique(exterior[facets]).tolist()]
     pairs = sorted(set(mesh.comm.allreduce(found)))
@@ -54,9 +54,9 @@ def marked_sides(mesh: Any) -> tuple[list[int], list[int]]:
 def without_facets(mesh: Any, markers: list[int]) -> Any:
     """In place of a new mesh, one without these markers, and their facets not "on_boundary"."""
     plex = mesh.topology_dm
-    kept, (first, last) = _stratum(plex, "exterior_facets", 1), plex.getHeightStratum(1)
+    kept, (first, last) = stratum(plex, "exterior_facets", 1), plex.getHeightStratum(1)
     for marker in markers:
-        kept = np.setdiff1d(kept, _stratum(plex, FACET_MARKERS, marker))
+        kept = np.setdiff1d(kept, stratum(plex, FACET_MARKERS, marker))
         plex.clearLabelStratum(FACET_MARKERS, marker)
     label_points(plex, "exterior_facets", {1: kept[(first <= kept) & (kept < last)]})
     complete_facet_labels(plex)
@@ -65,6 +65,6 @@ def without_facets(mesh: Any, markers: list[int]) -> Any:
     return make_mesh_from_mesh_topology(mesh.topology, mesh.name)
 
 
-def _stratum(plex: PETSc.DMPlex, name: str, value: int) -> Indices:
+def stratum(plex: PETSc.DMPlex, name: str, value: int) -> Indices:
     here = plex.getStratumSize(name, value)
     return plex.getStratumIS(name, value).indices if here else np.zeros(0, np.intp)

@@ -7,7 +7,7 @@ from firedrake.functionspaceimpl import WithGeometry
 
 from ..algebra.parallel import Indices
 from ..levelset.cells import global_numbers, numbered_cells
-from .labels import FACET_MARKERS, label_values
+from .labels import FACET_MARKERS, label_values, stratum
 
 
 def marker_numbers(space: WithGeometry) -> list[int]:
@@ -34,22 +34,28 @@ def marked_faces(space: WithGeometry) -> dict[int, list[Indices]]:
     return {marker: [rows] for marker, rows in faces.items() if len(rows)}
 
 
-def _nodes_of_faces(space: WithGeometry, marker: int) -> Indices:
-    mesh, section = space.mesh(), space.dm.getLocalSection()
-    plex = mesh.topology_dm
+def nodes_of_facets(space: WithGeometry, points: Indices) -> Indices:
+    """A row of local nodes of CG1 for each of these points of its DMPlex that is a facet."""
+    plex, section = space.mesh().topology_dm, space.dm.getLocalSection()
     facets, vertices = range(*plex.getHeightStratum(1)), range(*plex.getDepthStratum(0))
-    here = plex.hasLabel(FACET_MARKERS) and plex.getStratumSize(FACET_MARKERS, marker)
     rows = [
         [
             section.getOffset(v)
             for v in plex.getTransitiveClosure(facet)[0].tolist()
             if v in vertices
         ]
-        for facet in (plex.getStratumIS(FACET_MARKERS, marker).indices.tolist() if here else [])
+        for facet in points.tolist()
         if facet in facets
     ]
-    nodes = np.array(rows, np.intp)
-    if not (mesh.extruded and rows):
+    return np.array(rows, np.intp).reshape(len(rows), len(rows[0]) if rows else plex.getDimension())
+
+
+def _nodes_of_faces(space: WithGeometry, marker: int) -> Indices:
+    mesh, section = space.mesh(), space.dm.getLocalSection()
+    plex = mesh.topology_dm
+    points = stratum(plex, FACET_MARKERS, marker) if plex.hasLabel(FACET_MARKERS) else np.arange(0)
+    nodes, vertices = nodes_of_facets(space, points), plex.getDepthStratum(0)
+    if not (mesh.extruded and len(nodes)):
         return nodes
     # Above each base vertex, the nodes follow one another.
     layer, column = np.arange(mesh.layers - 1)[:, None, None], section.getDof(vertices[0])

@@ -20,6 +20,7 @@ from petsc4py import PETSc
 
 from ..algebra.matrices import from_rows, sparse_rows
 from ..algebra.parallel import Array, Indices, Mask, Ranks
+from ..cad.following import attach, geometry_of, label_faces, snap
 from ..levelset.cells import global_numbers
 from . import coordinates
 from .hierarchy import add_level, in_hierarchy, with_own_hierarchy
@@ -55,6 +56,7 @@ class Refinement:
         self._traits, self._users = traits or Traits.of(mesh), not depth
         self._levels = self._traits.multigrid and in_hierarchy(mesh)
         self.mesh = with_own_hierarchy(mesh) if self._levels and self._users else mesh
+        attach(self.mesh, geometry_of(mesh))
         self._ranks = Ranks(mesh.comm)
         self._passes: list[PETSc.Mat] = []
 
@@ -119,6 +121,7 @@ class Refinement:
         vertices = original[slice(*plex.getDepthStratum(0))]
         nodes = vertex_nodes(space)[vertices - mesh.topology_dm.getDepthStratum(0)[0]]
         self._prepare(plex, nodes, point_of[mesh.cell_closure[: mesh.cell_set.size, -1]])
+        label_faces(mesh, plex, point_of)
         finer = split(plex, point_of)
         sources, first = transform_source_points(finer), finer.getDepthStratum(0)[0]
         numbers = np.rint(global_numbers(space).dat.data_ro_with_halos).astype(np.intp)
@@ -139,6 +142,7 @@ class Refinement:
         parents = spread(fine, parents, first, finer.getDepthStratum(0)[0] + points)
         if not coordinates.is_plain(mesh):
             fine = self._in_its_geometry(fine, numbers, parents, sources)
+        snap(fine, geometry_of(mesh))
         if self._levels:
             cells = np.arange(*finer.getHeightStratum(0))
             add_level(mesh, fine, spread(fine, sources[:, None], 0, cells)[:, 0])

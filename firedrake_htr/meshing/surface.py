@@ -20,6 +20,8 @@ from .splitting import CellArrays
 #: The boundary keeps this share of an edge from the nodes, so that no two points of a file
 #: coincide in single precision.
 MARGIN = 0.005
+#: The most that a plate's thickness and the domain's size may differ by, as a factor.
+SLENDEREST = 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class Surface:
         corners = x[self.facets] - x[used].mean(axis=0)
         if not measures(corners).all():
             return "some of its facets collapse"
-        if not _is_closed(self.facets):
+        if not is_closed(self.facets):
             return "it is not closed"
         volume = determinants(corners).sum() / math.factorial(x.shape[1])
         if not math.isclose(volume, self.volume, rel_tol=1e-3):
@@ -71,6 +73,10 @@ class Skin:
     core: float
 
     @classmethod
+    def around(cls, mesh: Fitted) -> Skin:
+        return cls(mesh, np.ones(len(mesh.points), bool), 0)
+
+    @classmethod
     def of(cls, level_set: Function, origin: Array) -> Skin | None:
         """It is collective, and the first rank gets it."""
         space, ranks, phi = level_set.function_space(), Ranks(level_set.comm), level_set.dat.data_ro
@@ -93,6 +99,25 @@ class Skin:
 def boundary(skin: Skin) -> Surface:
     """That of the shape, with caps where the domain cuts it."""
     return _around(*_body(skin), skin.core)
+
+
+def sound(surface: Surface) -> Surface:
+    if defect := surface.defect():
+        raise ValueError(
+            f"The shape's boundary cannot be written, since {defect}. The mesh's cells overlap or "
+            "are turned over: check its coordinates, also across any periodic seam."
+        )
+    return surface
+
+
+def plate_thickness(mesh: Complex, given: float | None) -> float:
+    sides = np.ptp(mesh.points, axis=0)
+    if given and not 1 / SLENDEREST < given / sides.max() < SLENDEREST:
+        raise ValueError(
+            f"thickness = {given:g} is out of all proportion to the domain, which is "
+            f"{sides.max():g} long. Give it in the mesh's units."
+        )
+    return given or 0.1 * sides.min()
 
 
 def plate(skin: Skin, thickness: float) -> Surface:
@@ -155,7 +180,7 @@ def _fans(cells: Indices) -> Indices:
     return np.unique(groups[: cells.size], return_inverse=True)[1].reshape(cells.shape)
 
 
-def _is_closed(facets: Indices) -> bool:
+def is_closed(facets: Indices) -> bool:
     """Whether each point of an outline, or each edge of a surface, is passed both ways alike."""
     if facets.shape[1] == 2:
         starts, ends = np.sort(facets, axis=0).T

@@ -7,15 +7,18 @@ import math
 from typing import Any
 
 import numpy as np
-from firedrake import Function
+import ufl
+from firedrake import Function, FunctionSpace, VertexOnlyMesh
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import LinearSegmentedColormap, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from pyadjoint import stop_annotating
+from ufl.domain import extract_domains
 
 from ..algebra.parallel import Array, Ranks
+from ..cad.nearest import area_vectors
 from ..levelset.cells import symmetric_split
 from ..levelset.clipping import cell_values, clip, simplices
 
@@ -57,6 +60,21 @@ def gathered_shape(shape: Any) -> Cells:
     phi = np.einsum("ski,ci->csk", split, phi).reshape(-1, split.shape[1])
     points = (split @ points[:, None]).reshape(*phi.shape, points.shape[2])
     return points, 0.5 + phi / (np.abs(phi).max(initial=0) or 1)
+
+
+def just_inside(corners: Array, field: Any) -> Array:
+    """The values of a field just behind the centres of some facets."""
+    meshes = extract_domains(field) if isinstance(field, ufl.core.expr.Expr) else []
+    if len(meshes) != 1 or field.ufl_shape:
+        raise TypeError("The field must be a scalar Function or UFL expression, on one mesh.")
+    areas = area_vectors(corners)
+    points = corners.mean(axis=1) - 0.01 * areas / np.linalg.norm(areas, axis=1)[:, None] ** 0.5
+    with stop_annotating():
+        cloud = VertexOnlyMesh(meshes[0], points, missing_points_behaviour="ignore")
+        values = Function(FunctionSpace(cloud, "DG", 0)).interpolate(field)
+        ordered = Function(FunctionSpace(cloud.input_ordering, "DG", 0))
+        ordered.dat.data_wo[:] = np.nan
+        return ordered.interpolate(values).dat.data_ro.copy()
 
 
 def grid(cells: Cells, rows: int, columns: int, size: float, figure: Any = None) -> list[Any]:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices, Ranks
+from ..cad.following import geometry_of, with_faces
 from ..design.control_map import ControlMap
 from ..design.kept import Kept
 from ..design.shapes import CLEARANCE, Shapes
@@ -44,6 +45,7 @@ class Background:
         self._shapes, self._map, self._kept = shapes, control_map, kept
         self.field = field = shapes.field
         self.mesh, self.ranks = field.space.mesh(), field.ranks
+        self.geometry = geometry_of(self.mesh)
         _refuse_other_meshes(self.mesh)
         if (count := field.ranks.add(self.mesh.cell_set.size) * len(shapes.cells.split)) > MOST:
             raise CannotPose(
@@ -59,9 +61,13 @@ class Background:
         self._tree = tree_of(images)
 
     def sizes(self, points: Array) -> Array:
-        """Those of the user's cells around some points. A wall's nodes alone would mislead."""
-        near = self._tree.query(points, min(2**self.field.dim, self._tree.n))[1]
-        return self._sizes[self._node_of[near]].mean(axis=1)
+        """Those of the user's cells around some points, by their volumes.
+
+        The nodes of a wall, or the small cells along a fillet, would mislead.
+        """
+        near = self._tree.query(points, min(3**self.field.dim, self._tree.n))[1]
+        sizes = self._sizes[self._node_of[near]]
+        return np.average(sizes, axis=1, weights=sizes**self.field.dim)
 
     def body(self, phi: Array, survey: Survey) -> Body:
         """The mesh as it is, cut along the shapes of φ."""
@@ -88,7 +94,12 @@ class Background:
         def first_body() -> Body:
             few = [kind for kind in map(row_numbers, data) if kind.max() < MOST_KINDS]
             kinds = row_numbers(np.column_stack([*few, states]))
-            users = UsersMesh(cells.simplices(), markers, kinds, states)
+            mesh, regions = (
+                cells.simplices(),
+                row_numbers(np.column_stack([kinds, *markers.values()])),
+            )
+            mesh = with_faces(mesh, self.geometry, regions[mesh.origin])
+            users = UsersMesh(mesh, markers, kinds, states)
             return cut(users, survey.in_cells, survey.on_facets)
 
         return ranks.comm.bcast(ranks.on_root(first_body))

@@ -10,10 +10,13 @@ import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask, Whole
 from ..levelset.clipping import determinants, measures
-from ..meshing.conforming import Fitted, row_numbers, sides
+from ..meshing.conforming import KEPT, Fitted, face_marker, oriented, rim, row_numbers, sides
+from ..meshing.naming import name_of
 
 #: Two facets lie in one plane if the square of their angle is below this.
 FLAT = 1e-8
+#: A patch's rim on a curved face has a corner where the cosine of its turn is below this.
+CORNER = 0.35
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,9 @@ class Label:
     seam: bool = False
     #: For cells, 1 if they are kept solid, and −1 if they are kept void.
     kept: int = 0
+    #: For facets, the face of the geometry that they are on, if any; and whether that is all.
+    face: int = -1
+    inner: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,28 +90,68 @@ class Body:
         """The facets between two materials."""
         return self.inner_facets[0][self.between(self.materials)]
 
+    @property
+    def faces(self) -> Indices:
+        """For each of the `facets`, its face of the geometry, or −1."""
+        return np.array([label.face for label in self.facet_labels])[self.patches]
+
+    def walls(self) -> Indices:
+        """The domain's, and the marked facets within it."""
+        return self.facets[~np.array([label.inner for label in self.facet_labels])[self.patches]]
+
     def rigid(self) -> Indices:
-        """The facets that must stay in their planes: the labelled ones, and those of regions."""
+        """The facets that must stay where they are: the labelled ones, and those of regions."""
         return np.vstack([self.facets, self.inner_facets[0][self.between(self.regions)]])
+
+    def flat(self, facets: Indices) -> Indices:
+        """Those of them that are on no face of the geometry, and so keep their own planes."""
+        return facets[~np.isin(name_of(facets), name_of(self.facets[self.faces >= 0]))]
+
+    def rims(self) -> tuple[Indices, Indices]:
+        """The edges, or in 2D the points, at which a patch ends; and that patch."""
+        ends, patches = np.sort(sides(self.facets, self.dim - 1), axis=1), self.patches
+        keys = row_numbers(np.column_stack([ends, patches.repeat(self.dim)]))
+        chosen = np.bincount(keys)[keys] != 2
+        return ends[chosen], patches.repeat(self.dim)[chosen]
 
     def blocked(self, rigid: Indices) -> Array:
         """For each point, a matrix whose null space has the moves that keep these facets' places.
 
-        The rim of a patch keeps its place too.
+        The rim of a patch keeps its place too. On a face of the geometry, a point has one tangent
+        plane, or one tangent along such a rim.
         """
-        blocked = np.zeros((len(self.points), self.dim, self.dim))
-        normal = normals(self.points[rigid])
-        np.add.at(blocked, self.twins[rigid], (normal[:, :, None] * normal[:, None])[:, None])
-        ends = np.sort(sides(self.facets, self.dim - 1), axis=1)
-        keys = row_numbers(np.column_stack([ends, np.repeat(self.patches, self.dim)]))
-        rims = ends[np.bincount(keys)[keys] != 2]
-        across = np.tile(np.eye(self.dim), (len(rims), 1, 1))
-        if self.dim == 3:
-            along = np.diff(self.points[rims], axis=1)[:, 0]
-            along /= np.linalg.norm(along, axis=1, keepdims=True)
-            across -= along[:, :, None] * along[:, None]
-        np.add.at(blocked, self.twins[rims], across[:, None])
+        (rims, patches), flat = self.rims(), self.flat(rigid)
+        curved = np.array([label.face >= 0 for label in self.facet_labels])[patches]
+        blocked = self._squares(flat, normals(self.points[flat]))
+        for ends in (rims[~curved], rims[curved]) if self.dim == 2 else (rims[~curved],):
+            counts = np.bincount(self.twins[ends].ravel(), minlength=len(blocked))
+            blocked += counts[:, None, None] * np.eye(self.dim)
+            blocked -= self._squares(ends, self._tangents(ends)) if self.dim == 3 else 0
+        if (self.faces >= 0).any():
+            blocked += self._blocked_on_faces(np.unique(rims[curved], axis=0))
         return blocked[self.twins]
+
+    def _blocked_on_faces(self, rims: Indices) -> Array:
+        on = self.facets[self.faces >= 0]
+        values, vectors = np.linalg.eigh(self._squares(on, normals(self.points[on])))
+        blocked = _outer(vectors[:, :, -1]) * (values[:, -1] > 0)[:, None, None]
+        if self.dim == 3:
+            values, vectors = np.linalg.eigh(self._squares(rims, self._tangents(rims)))
+            counts = np.bincount(rims.ravel(), minlength=len(blocked))
+            smooth = (counts == 2) & (values[:, -1] > 1 + CORNER)
+            along = _outer(vectors[:, :, -1]) * smooth[:, None, None]
+            blocked[counts > 0] = (np.eye(3) - along)[counts > 0]
+        return blocked
+
+    def _tangents(self, edges: Indices) -> Array:
+        along = np.diff(self.points[edges], axis=1)[:, 0]
+        return along / np.linalg.norm(along, axis=1, keepdims=True)
+
+    def _squares(self, simplices: Indices, vectors: Array) -> Array:
+        """At each point, the sum of the outer squares of its simplices' vectors."""
+        total = np.zeros((len(self.points), self.dim, self.dim))
+        np.add.at(total, self.twins[simplices], _outer(vectors)[:, None])
+        return total
 
     def perimeter(self, field: int) -> float:
         facets = self.inner_facets[0][self.between(self.has(field).astype(np.intp))]
@@ -119,7 +165,7 @@ class Body:
         found, marked = np.zeros(len(self.points), bool), self.marked_facets()
         for marker in (marker for place in places for marker in np.ravel(place).tolist()):
             if isinstance(marker, str) or marker in marked:
-                found[marked.get(marker, self.facets)] = True
+                found[marked.get(marker, self.walls())] = True
         return found
 
     def marked_cells(self) -> dict[int, Mask]:
@@ -129,16 +175,25 @@ class Body:
         """As the writers of files take it."""
         solid = self.has(field)
         interface = self.inner_facets[0][self.between(solid.astype(np.intp))]
+        faces = self.faces
+        on_faces = {face_marker(k): self.facets[faces == k] for k in set(faces.tolist()) - {-1}}
+        states = np.array([label.kept for label in self.cell_labels])[self.regions]
+        kept = [np.column_stack(rim(self.cells[states == side])[::-1]) for side in (1, -1)]
+        on_faces[KEPT] = oriented(self.points, np.vstack(kept))[:, 1:]
         return Fitted(
             self.points,
             np.zeros(len(self.points)),
             self.twins,
             self.cells,
-            {**self.marked_facets(), interface_marker: interface},
+            {**self.marked_facets(), **on_faces, interface_marker: interface},
             np.arange(len(self.cells)),
             bool((self.twins != np.arange(len(self.twins))).any()),
             solid,
         )
+
+
+def _outer(vectors: Array) -> Array:
+    return vectors[:, :, None] * vectors[:, None]
 
 
 def _by_marker(labels: list[Label], numbers: Indices) -> dict[int, Mask]:

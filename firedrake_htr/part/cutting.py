@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask
-from ..meshing.conforming import Complex, bisected, oriented, rim, row_numbers, sides
+from ..meshing.conforming import Complex, bisected, face_marker, oriented, rim, row_numbers, sides
 from ..meshing.naming import name_of
 from ..tape.posing.places import Place
 from .body import Body, Label
@@ -143,9 +143,15 @@ def _patches(
     truths = [place.holds(centres) & among(_facets_of(mesh, where)) for place, where in on_facets]
     _, closed, count = np.unique(name_of(mesh.names[facets]), False, True, True)
     seams = count[closed] > 1
-    patches, labels = _labelled(marks, [seams, among(mesh.marked[-1]), *truths])
-    is_seam = np.bincount(patches, seams) > 0
-    return facets, patches, [replace(x, seam=bool(s)) for x, s in zip(labels, is_seam, strict=True)]
+    faces, is_wall = np.full(len(facets), -1), among(mesh.marked[-1])
+    for marker in (marker for marker in mesh.marked if marker < -1):
+        faces[among(mesh.marked[marker])] = face_marker(marker)
+    patches, labels = _labelled(marks, [seams, is_wall, faces, *truths])
+    labels = [
+        replace(x, seam=bool(seams[k]), face=int(faces[k]), inner=not (is_wall[k] or x.markers))
+        for x, k in zip(labels, np.unique(patches, return_index=True)[1], strict=True)
+    ]
+    return facets, patches, labels
 
 
 def _labelled(marks: dict[int, Mask], others: list[Any]) -> tuple[Indices, list[Label]]:

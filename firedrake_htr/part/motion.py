@@ -56,7 +56,7 @@ class Motion:
         self.free = (squares > STUCK) & ~branches
         self.directions = along * (self.free / np.maximum(squares, SHALLOW))[:, None]
         on_a_seam = np.bincount(body.twins, minlength=len(held))[self.nodes] > 1
-        self.rim = (np.isin(self.nodes, body.twins[body.facets]) & ~on_a_seam) | branches
+        self.rim = (np.isin(self.nodes, body.twins[body.walls()]) & ~on_a_seam) | branches
 
     def __len__(self) -> int:
         return len(self.nodes)

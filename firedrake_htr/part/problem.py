@@ -1,4 +1,4 @@
-"""j and the constraints with sharp materials, on a body whose points move."""
+"""j and the constraints, as numbers that can be posed on any mesh."""
 
 from __future__ import annotations
 
@@ -6,26 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from firedrake import Function, FunctionSpace, TestFunction, assemble, dx
+from firedrake import Function, TestFunction, assemble, dx
 from pyadjoint import stop_annotating
 
-from ..algebra.parallel import Array, Mask, Ranks
-from ..meshing.plex import overlap_of
+from ..algebra.parallel import Array
 from ..objective.constraints import Entry
 from ..objective.formula import Form
 from ..tape.graph import Graph
 from ..tape.objective import Objective
-from ..tape.peak_block import calibrate, exact_peaks, peaks_of
+from ..tape.peak_block import exact_peaks, peaks_of
 from ..tape.posing.pose import Pose
-from ..tape.posing.posed import Posed
 from ..tape.posing.spaces import CannotPose, Spaces
 from ..tape.posing.survey import Survey
 from ..tape.recording import own_tape
-from .body import Body
-from .spreading import SpreadBody
-
-#: By the dimension, the most cells on each rank. Elasticity then takes about 8 GiB there.
-MOST_CELLS = {2: 1_500_000, 3: 400_000}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +52,8 @@ class Problem:
         self.names = [f"constraint {entry.number}" for entry in rows]
         self.functionals = [number.rf for number in self.numbers if number.rf]
         self.survey = Survey(self.functionals, [n.form for n in self.numbers if not n.rf])
+        #: Whether a solve has been seen to depend on the void's cells.
+        self.feels_the_void = False
         #: Which of the numbers a `peak` has a part in.
         self.peaked = np.array(
             [bool(n.rf and peaks_of(Graph([n.rf]).blocks)) for n in self.numbers]
@@ -109,73 +104,3 @@ class Problem:
             form = sum(map(lambda density, w: density * w, densities, fields)) * dx
             found.append(_Number(None, form, {w: w for w in fields}, float(offset)))
         return found
-
-
-class PosedProblem:
-    """The problem on one body's mesh. Its derivatives are in the points and in the scalars."""
-
-    def __init__(self, problem: Problem, body: Body, sharp: Array, scalars: Array) -> None:
-        j, old = problem.j, problem.j.controls.space.mesh()
-        if len(body.cells) > (most := MOST_CELLS[body.dim]) * old.comm.size:
-            raise CannotPose(
-                f"that mesh has {len(body.cells):,} cells, and each rank takes {most:,} at most"
-            )
-        self._problem, self.spread = problem, SpreadBody(body, Ranks(old.comm), overlap_of(old))
-        mesh, fields = self.spread.mesh, iter(map(self.spread.function, sharp.T))
-        reals = [Function(FunctionSpace(mesh, "R", 0), val=value) for value in scalars]
-        each = iter(reals)
-        controls = {
-            function: next(each if k in j.controls.scalars else fields)
-            for k, function in enumerate(j.controls.functions)
-        }
-        spaces, self._linear = (
-            Spaces(old, mesh, True, problem.survey.raised),
-            np.append(0, problem.linear) > 0,
-        )
-
-        def posed(chosen: Mask) -> Posed:
-            numbers = [n for n, wanted in zip(problem.numbers, chosen, strict=True) if wanted]
-
-            def record() -> list[Any]:
-                pose = Pose(spaces, [n.rf for n in numbers if n.rf], controls)
-                return [number.on(pose) for number in numbers]
-
-            return Posed(mesh, reals, record, j.team, bool(j.fast and not j.failed_checks))
-
-        self._solving, self._plain = posed(~self._linear), posed(self._linear)
-
-    def close(self) -> None:
-        self._solving.close()
-        self._plain.close()
-
-    def linear_values(self, points: Array, scalars: Array) -> Array:
-        """Those of the linear constraints."""
-        return self._plain.replay(np.append(self.spread.coordinates(points), scalars))
-
-    def values(self, points: Array, scalars: Array) -> Array:
-        values = np.empty(len(self._linear))
-        values[self._linear] = self.linear_values(points, scalars)
-        values[~self._linear] = self._solving.replay(
-            np.append(self.spread.coordinates(points), scalars)
-        )
-        return values
-
-    def calibrated(self, values: Array, exponent: float) -> Array:
-        """The latest values, once each peak's norm has been scaled to the highest value there."""
-        calibrate(self._solving.tape.get_blocks(), exponent)
-        values = values.copy()
-        values[~self._linear] = self._solving.values()
-        return values
-
-    def derivative(self, number: int) -> tuple[Array, Array]:
-        """That of one of the latest values."""
-        alike = self._linear == self._linear[number]
-        posed = self._plain if self._linear[number] else self._solving
-        slopes = posed.derivative(int(alike[:number].sum()))
-        count = len(slopes) - len(self._problem.j.controls.scalars)
-        return self.spread.pulled(slopes[:count]), slopes[count:]
-
-    def heights(self) -> Array | None:
-        """For each point, how near it comes to any of the latest peaks, as a share."""
-        found = [block.heights() for block in peaks_of(self._solving.tape.get_blocks())]
-        return self.spread.at_points(np.max(found, axis=0)) if found else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,8 +11,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices
+from ..cad.following import KEPT_VOLUME
+from ..cad.geometry import Geometry
 from ..levelset.clipping import measures
 from ..meshing.conforming import oriented, row_numbers, sides
+from ..meshing.invariants import FACETING
 from .body import FLAT, Body, normals
 
 #: The most that neighbouring edges differ by, as a factor.
@@ -23,7 +27,7 @@ class MeshingFailed(RuntimeError):
 
 
 def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: float) -> Body:
-    """The walls, the patches and the regions stay exactly as they are.
+    """The walls, the patches and the regions stay exactly as they are, or near their CAD faces.
 
     Args:
         body: the old one.
@@ -51,7 +55,10 @@ def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: fl
         mesh.set_edges(_ints(facets), _ints(references))
         mesh.set_required_edges(_ints(np.flatnonzero(is_seam)))
     else:
-        ridges = _ridges(old, rigid)
+        ridges = _ridges(old, body.flat(rigid))
+        rims, patches = body.rims()
+        curved = np.array([label.face >= 0 for label in body.facet_labels])
+        ridges = np.unique(np.vstack([ridges, rims[curved[patches]]]), axis=0)
         counts = {"triangles": len(facets), "edges": len(ridges), "tetrahedra": len(body.cells)}
         mesh.set_mesh_size(vertices=len(old), **counts)
         mesh.set_vertices(old)
@@ -78,6 +85,20 @@ def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: fl
     except RuntimeError as error:
         raise MeshingFailed(f"Mmg could not mesh the part ({error})") from error
     return _checked(body, _read(mesh, body, kinds))
+
+
+def snapped(body: Body, geometry: Geometry | None) -> Body:
+    """With its facets' corners on their faces, as far as the cells allow."""
+    if not geometry:
+        return body
+    on, volumes = body.faces >= 0, body.volumes()
+    shifts = geometry.snapped(body.points, body.facets[on], body.faces[on]) - body.points
+    for tries in itertools.count():
+        new = body.moved(body.points + shifts)
+        if not (flat := new.volumes() < KEPT_VOLUME * volumes).any():
+            break
+        shifts[body.cells[flat]] *= 0.5 if tries < 4 else 0.0
+    return new
 
 
 def _ints(values: Any) -> Any:
@@ -117,11 +138,12 @@ def _read(mesh: Any, old: Body, kinds: int) -> Body:
 
 
 def _checked(old: Body, new: Body) -> Body:
+    share = FACETING if (old.faces >= 0).any() else 1e-3
     for name, (before, after) in {
         "region": [np.bincount(b.regions, b.volumes(), len(b.cell_labels)) for b in (old, new)],
         "patch": [_areas(old), _areas(new)],
     }.items():
-        if not np.allclose(after, before, 1e-3, 1e-6 * before.sum()):
+        if not np.allclose(after, before, share, 1e-3 * share * before.sum()):
             raise MeshingFailed(f"Mmg changed the size of a {name} of the domain")
     return new
 

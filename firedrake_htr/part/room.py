@@ -17,6 +17,8 @@ FURTHEST = 1.5
 THINNEST, TO_A_WALL = 0.7, 0.05
 #: The nearest that the boundary comes to a node that the bounds fix.
 TO_A_FIXED_NODE = 0.7
+#: The furthest that a node gets from a curved face, as it slides along its tangent.
+OFF_A_FACE = 0.05
 #: The least share of its volume that a cell keeps; beyond that, the least in one step.
 SQUEEZED, FURTHER = 0.25, 0.7
 
@@ -35,6 +37,7 @@ class Room:
                 self._gaps(background.domain.walls, side, 1) - TO_A_WALL * self.sizes,
                 self._to_the_opposite_rim(side),
                 self._to_fixed_nodes(background, side),
+                self._along_the_faces(background, side),
             )
             return side * motion.free * np.clip(np.min(limits, axis=0), 0, FURTHEST * self.sizes)
 
@@ -100,3 +103,18 @@ class Room:
         )
         ahead = side * np.einsum("pka,pa->pk", fixed[near] - self._x[:, None], self._motion.normals)
         return np.where(ahead > 0, distances, np.inf).min(axis=1) - TO_A_FIXED_NODE * self.sizes
+
+    def _along_the_faces(self, background: Background, side: int) -> Array:
+        motion, body = self._motion, self._motion.body
+        if not background.geometry:
+            return np.full(len(self._x), np.inf)
+        on, probes = body.faces >= 0, body.points.copy()
+        facets, faces = body.facets[on], body.faces[on].repeat(body.dim)
+        sliding = np.isin(facets.ravel(), motion.nodes[motion.free])
+        pairs, step = (facets.ravel()[sliding, None], faces[sliding]), side * self.sizes / 4
+        ends = []
+        for share in (0, 1, 2):
+            probes[motion.nodes] = self._x + share * step[:, None] * motion.directions
+            ends.append((background.geometry.snapped(probes, *pairs) - probes)[motion.nodes])
+        bends = np.linalg.norm(ends[0] - 2 * ends[1] + ends[2], axis=1) / step**2
+        return np.sqrt(2 * OFF_A_FACE * self.sizes / np.maximum(bends, 1e-9 / self.sizes))

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from ..algebra.parallel import Array
+from ..cad.nearest import Nearest
 from .body import Body
 from .interior_point import Limits, Quadratic
 from .motion import Motion, factorised
@@ -34,6 +35,19 @@ def faired(motion: Motion, room: Room, cells: float) -> Body:
     s = Quadratic(slope, metric(motion, lengths), rows, none, limits, none, rows).minimum(
         np.maximum(room.lower, -room.sizes / 2), np.minimum(room.upper, room.sizes / 2)
     )
+    return _as_far_as_it_goes(motion, room, s)
+
+
+def drawn_onto(surface: Array, motion: Motion, room: Room) -> Body:
+    """The body with its boundary on some facets nearby."""
+    x, s, nearest = motion.body.points[motion.nodes], np.zeros(len(motion)), Nearest(surface)
+    for _ in range(3):
+        now = x + s[:, None] * motion.directions
+        s += motion.free * ((nearest(now).points - now) * motion.normals).sum(axis=1)
+    return _as_far_as_it_goes(motion, room, np.where(np.abs(s) < room.sizes, s, 0))
+
+
+def _as_far_as_it_goes(motion: Motion, room: Room, s: Array) -> Body:
     for _ in range(8):
         if not (squeezed := room.squeezed(s)).any():
             return motion.body.moved(motion.points(s))

@@ -9,18 +9,21 @@ import numpy as np
 from firedrake import Function, FunctionSpace
 from scipy.spatial import KDTree
 
-from ..algebra.parallel import Array, Ranks
+from ..algebra.parallel import Array, Mask, Ranks
 from ..meshing.joining import spread_mesh
 from ..meshing.naming import name_of
+from .background import MOST_KINDS
 from .body import Body
 
 
 class SpreadBody:
-    """`mesh` has the user's markers. Its coordinates and its cells are found by their places."""
+    """`mesh` has the `chosen` cells and the user's markers. Each is found again by its place."""
 
-    def __init__(self, body: Body, ranks: Ranks, overlap: Any) -> None:
-        whole = replace(body.fitted(0, 0), marked=body.marked_facets())
-        self.mesh = mesh = spread_mesh(whole, body.marked_cells(), ranks, overlap_type=overlap)
+    def __init__(self, body: Body, chosen: Mask, ranks: Ranks, overlap: Any) -> None:
+        whole = replace(body.fitted(0, 0), cells=body.cells[chosen], marked=body.marked_facets())
+        regions = {marker: cells[chosen] for marker, cells in body.marked_cells().items()}
+        self.mesh = mesh = spread_mesh(whole, regions, ranks, overlap_type=overlap)
+        self.count = len(whole.cells)
         self._ranks, self._body, x = ranks, body, mesh.coordinates
         local = KDTree(body.points).query(x.dat.data_ro_with_halos)[1]
         self._points, self._corners = local[: len(x.dat.data_ro)], local[x.cell_node_map().values]
@@ -46,6 +49,18 @@ class SpreadBody:
         function = Function(self.cellwise)
         function.dat.data_wo[:] = values[self._cells]
         return function
+
+    def even_out(self, data: Function) -> None:
+        """Give all cells of each region the commonest of its values, which are one for each cell.
+
+        The user's cells are not quite in the regions that a curved face bounds.
+        """
+        regions, values = self._body.regions[self._cells], data.dat.data.reshape(-1, data.dat.cdim)
+        rows = self._ranks.comm.allgather(np.column_stack([regions, values]))
+        kinds, counts = np.unique(np.vstack(rows), axis=0, return_counts=True)
+        if len(np.unique(kinds[:, 1:], axis=0)) <= MOST_KINDS:
+            for region, *value in kinds[np.argsort(counts, kind="stable")]:
+                values[regions == region] = value
 
     def at_points(self, values: Array) -> Array:
         """For each of the body's points, from this rank's nodes of CG1."""

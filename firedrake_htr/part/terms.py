@@ -76,7 +76,7 @@ class Terms:
         self._fixed = FixedNodes(
             *map(np.flatnonzero, ((solid < HELD) | (kept > 0), (void < HELD) | (kept < 0), near))
         )
-        walls = np.unique(body.facets)
+        walls = np.unique(body.walls())
         self._walled = [
             tree_of(body.points[np.intersect1d(walls, body.cells[body.has(field)])])
             for field in range(self._count)

@@ -12,6 +12,7 @@ import numpy as np
 from firedrake import FunctionSpace
 
 from ..algebra.parallel import Array, Ranks
+from ..cad.following import attach, follow, geometry_of
 from ..checkpoint.file import stored_meshes
 from ..checkpoint.mesh_file import read_mesh
 from ..levelset.phase_field import PhaseField
@@ -68,6 +69,7 @@ class Meshes:
         self._builder, self._given, self._refinements = builder, given, refinements
         self._first, self._uniform = mesh, uniform or not can_refine_in_part(mesh)
         _refuse_the_impossible(mesh, refinements, self._uniform)
+        follow(mesh, given.geometry)
         self._traits, self._invariants = Traits.of(mesh), Invariants(mesh)
         with closing(PhaseField(FunctionSpace(mesh, "CG", 1))) as field:
             measures = [field.nodes, field.volume, field.h]
@@ -203,6 +205,7 @@ class Meshes:
                 stacklevel=5,
             )
         mesh = read_mesh(str(self._given.checkpoint), first.comm, self._traits)
+        attach(mesh, geometry_of(first))
         return placed(mesh, first) if stored.get("unplaced") else mesh
 
     def _stay(self, failure: str) -> None:

@@ -31,7 +31,7 @@ def as_built(shapes: list[Shape], part: PartStage, scale: float) -> list[Shape]:
     error = shapes[0].j_error
     if state.verified is not None:
         error = abs(scale * state.verified[0] - j) / (1 - FINER[body.dim] ** ORDER)
-    if not part.moves:  # The level set is the part, and has the linear constraints exactly.
+    if not part.has_moved:  # The level set is the part, and has the linear constraints exactly.
         values = np.where(part.problem.linear, shapes[0].constraint_values, values)
     numbers: dict[str, Any] = {
         "j": j,
@@ -39,7 +39,7 @@ def as_built(shapes: list[Shape], part: PartStage, scale: float) -> list[Shape]:
         "constraint_values": values.tolist(),
     }
     shapes = [replace(shape, **numbers, as_built=True) for shape in shapes]
-    if not part.moves:
+    if not part.has_moved:
         return shapes
     terms, s = part.terms()
     boundary, volumes, found = terms.boundary(s), body.volumes(), []
@@ -73,7 +73,7 @@ def broken_limits(part: PartStage) -> str:
     ):
         excess = 0 * sizes if values is None else problem.excess(values)
         missed = np.where(problem.equality, np.abs(excess), excess) > allowed * sizes
-        for k in np.flatnonzero(missed & (part.moves | ~problem.linear)):
+        for k in np.flatnonzero(missed & (part.has_moved | ~problem.linear)):
             assert values is not None
             side = (
                 "" if problem.equality[k] else ("at least ", "at most ")[int(problem.signs[k] > 0)]
@@ -88,7 +88,8 @@ def broken_limits(part: PartStage) -> str:
         "Loosen it or the other constraints, refine the mesh, or start from a part that meets them"
     )
     if not part.moves:
-        remedy = 'Leave out finish="shape": the last stage holds the part itself to its limits'
+        option = "maxiter=0" if state.given else 'finish="shape"'
+        remedy = f"Leave out {option}: the last stage holds the part itself to its limits"
     return f"no feasible part was found: {'; '.join(faults.values())}. {remedy}."
 
 
@@ -101,9 +102,10 @@ def other_fault(part: PartStage) -> tuple[Status, str] | None:
             "in the domain, or leave it out with peak(..., inside=w * mask)."
         )
     if state.failure and state.body:
-        return (
-            Status.PART_FAILED,
-            f"the part could not be checked on a finer mesh: {state.failure}.",
+        checked = "not " * (state.verified is None) + "checked on a finer mesh"
+        return Status.PART_FAILED, (
+            f"the part's stage ended early: {state.failure}. This is its last part, which has its "
+            f"own numbers and was {checked}."
         )
     if state.failure:
         return Status.PART_FAILED, (

@@ -8,6 +8,7 @@ import numpy as np
 from firedrake import Function, assemble, conditional, dx
 
 from ..algebra.parallel import Array
+from ..cad.following import geometry_of
 from ..design.shapes import Shapes
 from ..levelset.clipping import perimeter_and_volume
 from ..levelset.phase_field import C0
@@ -110,6 +111,8 @@ def _shapes(stages: Stages, residual: float, constraint_values: list[float]) -> 
             min_gap=gap.diameter,
             min_width_at=width.place,
             min_gap_at=gap.place,
+            geometry=geometry_of(field.space.mesh()),
+            cell_size=field.h,
         )
         found.append(shape)
     return found

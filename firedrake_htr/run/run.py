@@ -45,8 +45,12 @@ class Run:
 
     @property
     def goes_on(self) -> bool:
-        spent = len(self.stages.log.history) >= self.stages.options.maxiter
-        return not (self.stages.finished or self.stopped or spent)
+        stages = self.stages
+        spent = len(stages.log.history) >= stages.options.maxiter
+        spent = spent and not (
+            stages.options.only_measures and (stages.phase is Phase.PART or stages.built)
+        )
+        return not (stages.finished or self.stopped or spent)
 
     def iterate(self, callback: Callback | None) -> None:
         """Make one iteration, and print it, save it and call back."""

@@ -13,6 +13,7 @@ from firedrake import FunctionSpace
 from ..algebra.parallel import Team, close_forgotten_files, end_together
 from ..design.control_map import CellMap, ControlMap
 from ..design.feasible import FeasibleSet
+from ..design.given_start import GivenStart
 from ..design.scalars import Scalars
 from ..design.shapes import Shapes
 from ..levelset.cell_means import CellMeans
@@ -20,7 +21,7 @@ from ..levelset.cells import Cells
 from ..levelset.phase_field import PhaseField
 from ..manufacture.filter import Filter
 from ..manufacture.rules.rules import Rules
-from ..manufacture.sizes.checks import refuse_impossible_sizes
+from ..manufacture.sizes.checks import refuse_impossible_sizes, sizes_of_the_layout
 from ..objective.constraints import linear_rows
 from ..objective.merit import Merit
 from ..objective.point import Setting, Weights
@@ -43,6 +44,7 @@ class Setup:
         given: the user's options.
         options: the same with the defaults that come from the mesh. Those from j are still open.
         start, setting: the feasible design that is nearest to the user's start, and its scalars.
+        given_part: the option `start`, on the first mesh.
         constants: j's Constants and Real Functions, before any callback has changed them.
         began: the clock's reading at the start, had the run never been interrupted.
     """
@@ -58,7 +60,7 @@ class Setup:
     ) -> None:
         """`h` is the size of the cells along the boundary, if the mesh was refined for it, and
         `refinements` are those that are still to come."""
-        self.began, self.resources = time.perf_counter(), resources
+        self.began, self.resources, self.refinements = time.perf_counter(), resources, refinements
         self.team = team = resources.enter_context(closing(team_of(problem)))
         end_together(team.mesh.comm)
         close_forgotten_files(team)
@@ -84,17 +86,23 @@ class Setup:
         self.setting = Setting(Scalars.at(*scalars), Weights.initial(len(checked.nonlinear)))
         self.shapes = Shapes(feasible, cells)
         self.options = given.resolved(field.volume, field.dim, field.h / 4)
-        refuse_impossible_sizes(given, self.shapes, field.h / 2**refinements)
+        refuse_impossible_sizes(self.options, self.shapes, field.h / 2**refinements)
+        sizes = sizes_of_the_layout(given, field.h / 2**refinements)
         self.rules = Rules(given, self.shapes)
         self.shapes.give_way(self.rules.roofs, self.rules.bare_nodes())
-        blur = Filter(feasible, given.larger_size, self.rules.imposed if self.rules else None)
+        blur = Filter(feasible, sizes, self.rules.imposed if self.rules else None)
         self._filter = resources.enter_context(closing(blur))
 
         wanted = control_map.unknowns(checked.start[: checked.controls.binary])
+        self.given_part = None
+        if given.start and h is None:
+            self.given_part = GivenStart.of(given.start, self.shapes)
+            wanted = self.shapes.design(self.shapes.cut(self.given_part.phi))
         wanted = np.where(corners, feasible.lower, wanted)
         self.start = start = team.agree(feasible.nearest(wanted))
         outside = np.maximum(checked.lower - checked.start, checked.start - checked.upper)
-        self.start_was_moved = field.ranks.max(np.append(np.abs(start - wanted), outside)) > 1e-9
+        moved = field.ranks.max(np.append(np.abs(start - wanted), outside)) > 1e-9
+        self.start_was_moved = moved and not given.start
 
         with team.together():
             region = feasible.around(start, self.options.norm)
@@ -105,7 +113,7 @@ class Setup:
         field, problem = self.shapes.field, self.problem
         least = options.gamma * field.length ** (field.dim - 1)
         merit = Merit(problem.j, problem.nonlinear, self.merit.control_map, least)
-        inputs = PartInputs(problem.entries, problem.kept)
+        inputs = PartInputs(problem.entries, problem.kept, self.given_part)
         parts = merit, self.shapes, self.rules, self._filter, self.solver
         return Stages(*parts, self.team.agree, inputs, options, states)
 

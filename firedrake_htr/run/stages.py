@@ -150,9 +150,8 @@ class Stages:
             case Phase.SHAPE if shape:
                 return shape.iterate()
             case Phase.SHAPE_AT_REST if shape:
-                change = (
-                    shape.rules.mend() or try_a_move(shape) or mend_false_joints(shape, self.blank)
-                )
+                change = shape.rules.mend() or (None if self.options.start else try_a_move(shape))
+                change = change or mend_false_joints(shape, self.blank)
                 shape.state.settled = change is None
                 return change
             case Phase.PART if self.part:
@@ -187,8 +186,8 @@ class Stages:
         """The part's stage, if it has solved for a part."""
         return self.part if self.part and self.part.state.body else None
 
-    def begin_part(self, priced: bool) -> None:
-        """Go over to the part. If it is `priced`, γ stays in its objective."""
+    def begin_part(self, priced: bool, given: bool = False) -> None:
+        """Go over to the part, which may be the `given` one. If it is `priced`, γ stays in j."""
         shape, merit = self.shape, self.merit
         assert shape
         point, entries = shape.state.point, self._part_inputs.entries
@@ -200,7 +199,7 @@ class Stages:
             merit.held(point).scalars.values,
             (shape.state.weight, shape.state.rule_weight),
         )
-        state = PartState(scalars, multipliers, *weights, priced)
+        state = PartState(scalars, multipliers, *weights, priced, given)
         self.rounded, self.part = None, PartStage(shape, self._part_inputs, state)
 
     def cut(self) -> Cut:

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
+
+import numpy as np
 
 from ..objective.point import Point
+from ..records import Level
 from ..stages.homotopy.safeguards import needs_guard
 from ..stages.homotopy.state import HomotopyState
+from ..stages.shape.stage import FIRST, ShapeState
 from ..tape.audit import audit
 from .default_gamma import first_variation, is_a_measure
 from .recorder import Recorder
 from .resume import resumed
 from .run import Run
 from .setup import Setup
-from .stages import States
+from .stages import Stages, States
 
 
 class Unsolvable(RuntimeError):
@@ -54,11 +59,37 @@ def _new_run(setup: Setup, recorder: Recorder) -> Run:
     stages = setup.stages(options, States(HomotopyState.at(point, options)))
     stages.homotopy.move_to(stages.merit.lagrangian.rescale(point))
     stages.homotopy.state.guarded = needs_guard(stages.merit, stages.blank, stages.point, options)
+    if setup.given_part:
+        stages = _from_a_part(setup, stages)
     run = Run(setup, recorder, stages)
     if setup.given.gamma is None and options.finish != "nodes" and not is_a_measure(merit.j):
         run.first_gamma = options.gamma
     run.store(frame=0)
     return run
+
+
+def _from_a_part(setup: Setup, stages: Stages) -> Stages:
+    """There is no homotopy. The part's stage follows at once if it is to move or to measure."""
+    assert setup.given_part
+    shapes, options, states = setup.shapes, stages.options, stages.states()
+    direct = options.only_measures or (options.finish == "part" and not setup.refinements)
+    cut = shapes.cut(setup.given_part.phi)
+    cut = cut if direct else shapes.feasible_near(cut, shapes.feasible.equality) or cut
+    if not (point := stages.merit.calibrated(shapes.design(cut), stages.point.setting)):
+        raise Unsolvable(
+            f"HomotopyTR cannot begin: for the option start, {setup.problem.j.failure}"
+        )
+    point, none = stages.merit.lagrangian.rescale(point), np.zeros(len(shapes.rhs))
+    w, eps = shapes.field.function(point.w), shapes.field.h
+    states.log.levels.append(Level(eps, 0, 0, 0.0, 0.0, none.tolist(), False, w, w))
+    homotopy = replace(states.homotopy, eps=eps, finished=True, between_levels=True)
+    shape = ShapeState(cut.phi, point, FIRST, none)
+    stages = setup.stages(options, replace(states, homotopy=homotopy, shape=shape))
+    assert stages.shape
+    stages.shape.begin_penalties()
+    if direct and options.finish != "draft":
+        stages.begin_part(priced=bool(setup.given.gamma), given=True)
+    return stages
 
 
 def _first_point(setup: Setup) -> Point:

@@ -68,6 +68,8 @@ def verdict(stages: Stages, answer: Point, findings: Findings) -> tuple[Status, 
         return Status.TRIVIAL, why
     if fault:
         return fault
+    if stages.options.only_measures:
+        return Status.CONVERGED, "the start was measured, and left as it is"
     last = (
         ("the part" if stages.part and stages.part.has_moved else "the shape")
         if stages.shape
@@ -226,7 +228,7 @@ def _trivial(stages: Stages, findings: Findings) -> str:
         note = saturation_note(findings.saturations[0], stages.field.count)
         return f"the design is {blank}, though a faint field fits. {note}."
     if findings.stuck:
-        remedy = "Lower gamma" if stages.options.finish != "nodes" else 'Use finish="shape"'
+        remedy = "Lower gamma" if stages.options.finish != "nodes" else 'Use finish="part"'
         return (
             f"the design is {blank}, and the derivative of j is zero there, so nothing can change "
             f"it. {remedy}, start from a grey design that already works a little, or write a "

@@ -37,7 +37,7 @@ def finish(stage: ShapeStage, part: PartStage | None) -> tuple[Point, Iteration]
     log, shape, nodes = stage.work.log, stage.state.point, rounded(stage, part)
     point, failed = nodes or shape, stage.state.blocked or nodes is None
     record = stage.record("nodes", shape, "accepted" if nodes else "failed", point=point)
-    predicted = [it for it in log.history if it.stage == "shape"][-1].predicted
+    predicted = [0.0, *(it.predicted for it in log.history if it.stage == "shape")][-1]
     log.close_level(stage.field, "shape", point.w, predicted, stage.state.multipliers, failed)
     stage.state.blocked = False
     return point, record

@@ -13,7 +13,8 @@ from benchmarks.problems.structures import space_for
 from firedrake_htr import ConvergenceWarning
 from firedrake_htr.options import Options
 from firedrake_htr.part.background import Background
-from firedrake_htr.part.problem import PosedProblem, Problem
+from firedrake_htr.part.posed import PosedProblem
+from firedrake_htr.part.problem import Problem
 from firedrake_htr.run.setup import Setup
 from firedrake_htr.stages.part.meshes import Meshes
 

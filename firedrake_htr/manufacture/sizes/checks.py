@@ -12,16 +12,24 @@ from ...options import SIZES, Options
 
 #: The fewest cells across a size. Below that, the grey rims of a member's two sides overlap.
 RESOLVED = 1.5
+#: The same where the part's own mesh is to hold the size.
+RESOLVED_IN_THE_PART = 0.3
+
+
+def sizes_of_the_layout(options: Options, finest: float) -> dict[int, float]:
+    """Until the part's stage, none is finer than the last mesh resolves."""
+    return {side: max(size, RESOLVED * finest) for side, size in options.sizes.items()}
 
 
 def refuse_impossible_sizes(options: Options, shapes: Shapes, finest: float) -> None:
     """`finest` is the size of the free cells of the last mesh."""
+    least = finest * (RESOLVED_IN_THE_PART if options.finish == "part" else RESOLVED)
     for side, size in options.sizes.items():
         asked, what = f"{SIZES[side]} = {size:.4g}", "material" if side > 0 else "void"
-        if size < RESOLVED * finest:
+        if size < least:
             raise ValueError(
                 f"{asked} is too fine for cells of size {finest:.3g}. Give a length of at least "
-                f"{RESOLVED * finest:.3g}, in the mesh's units, or refine the mesh, as more "
+                f"{least:.3g}, in the mesh's units, or refine the mesh, as more "
                 "refinements of minimize_adaptive do."
             )
         if size > (most := _widest_ball(shapes)):

@@ -90,7 +90,7 @@ class FilteredModel(QuasiNewtonModel):
         filling, dot = self.feasible.filling(self.state.point.w), self.field.ranks.dot
         grey = filling * (1 - filling)
         price = abs(dot(self.state.point.dj, grey)) / (dot(self.field.mass, grey) or 1)
-        size = self.options.larger_size or max(self.field.dim - 1, 1) * self.field.h
+        size = self.work.filter.size or max(self.field.dim - 1, 1) * self.field.h
         return LAYER * size * price
 
     def _catch_up(self) -> None:

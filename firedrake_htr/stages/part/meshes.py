@@ -12,9 +12,9 @@ from ...part.background import Background
 from ...part.body import Body
 from ...part.motion import Motion
 from ...part.problem import Problem
-from ...part.remeshing import remeshed
+from ...part.remeshing import remeshed, snapped
 from ...part.room import Room
-from ...part.smoothing import faired
+from ...part.smoothing import drawn_onto, faired
 
 #: By the dimension, in the user's cells: the edges on the boundary, those far from it, and the
 #: shortest. Elements whose degree stays as it is get the factor after them.
@@ -27,6 +27,8 @@ ROUGH = {2: 0.05, 3: 0.12}
 FIRST_FAIRING, FAIRING = 0.45, 0.3
 #: The factor on the edges of the mesh that verifies, and that at the corners that are near a peak.
 FINER, AT_A_CORNER = {2: 0.5, 3: 0.7}, 0.2
+#: By the dimension, how many meshes in turn are drawn onto a given part.
+ONTO_A_START = {2: 3, 3: 2}
 
 
 class Meshes:
@@ -39,6 +41,15 @@ class Meshes:
         if not smooth:
             return self._remeshed(body, 1.0, SAG[self.dim])
         return self.next(self._remeshed(body, 1.0, ROUGH[self.dim]), 1.0, FIRST_FAIRING)
+
+    def given(self, phi: Array, surface: Array) -> Body:
+        """That of a level set, drawn onto the facets that it was made from."""
+        body = self._remeshed(self.background.body(phi, self.problem.survey), 1.0, ROUGH[self.dim])
+        for remeshings in range(ONTO_A_START[self.dim]) if len(surface) else ():
+            body = self._remeshed(body, 1.0, SAG[self.dim]) if remeshings else body
+            if len(motion := self.motion(body)):
+                body = drawn_onto(surface, motion, Room(motion, self.background))
+        return body
 
     def next(self, body: Body, fineness: float, fairing: float = FAIRING) -> Body:
         motion = self.motion(body)
@@ -73,8 +84,7 @@ class Meshes:
 
     def _sizes(self, body: Body, fineness: float) -> Callable[[Array], Array]:
         """They are least on the materials' boundary, and where a load or a support ends."""
-        ends = np.linalg.eigvalsh(body.blocked(body.facets[:0]))[:, -1] > 0
-        tree = tree_of(body.points[np.union1d(body.interface(), np.flatnonzero(ends))])
+        tree = tree_of(body.points[np.union1d(body.interface(), body.rims()[0])])
 
         def sizes(points: Array) -> Array:
             h = self.background.sizes(points)
@@ -85,7 +95,7 @@ class Meshes:
 
     def _on_root(self, work: Callable[[], Body]) -> Body:
         ranks = self.background.ranks
-        return ranks.comm.bcast(ranks.on_root(work))
+        return ranks.comm.bcast(ranks.on_root(lambda: snapped(work(), self.background.geometry)))
 
 
 def _mean_edges(body: Body) -> Array:

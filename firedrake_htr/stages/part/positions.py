@@ -11,7 +11,8 @@ from ...design.scalars import Scalars
 from ...part.background import Background
 from ...part.body import Body
 from ...part.motion import Motion, factorised
-from ...part.problem import PosedProblem, Problem
+from ...part.posed import PosedProblem
+from ...part.problem import Problem
 from ...part.room import Room
 from ...part.smoothing import metric
 
@@ -19,6 +20,9 @@ from ...part.smoothing import metric
 SMOOTH = 0.55
 #: A limit that is further off than this share takes no adjoint.
 SLACK = 0.3
+#: Far above its limit a peak counts as a flatter norm, in which a node at the limit has e to minus
+#: this times the weight of the highest. Else all would thin until it is as hot as the worst spot.
+FLATTENING, FLATTEST = 1.5, 4.0
 #: A step of one cell may change a scalar control by this share of its size.
 SCALAR_STEP = 0.2
 #: In cells: an unknown this near to a bound is on it, and a linear constraint is met this nearly.
@@ -38,7 +42,7 @@ class Position:
 
 
 class Positions:
-    """A peak counts as a norm with the `exponent`.
+    """A peak counts as a norm with the `exponent`, which is at most the given one.
 
     Attributes:
         start, lower, upper: the unknowns as the mesh was made, and their bounds.
@@ -68,7 +72,7 @@ class Positions:
         self._solve = factorised(self.metric[self.free][:, self.free])
         sharp = background.sharp(motion.body)
         self._posed = PosedProblem(problem, motion.body, sharp, scalars.values)
-        self.solves = 0
+        self.solves, self._sharpest = 0, exponent
 
     def close(self) -> None:
         self._posed.close()
@@ -94,7 +98,9 @@ class Positions:
     ) -> Position:
         """That of the latest `values`."""
         problem, posed = self.problem, self._posed
-        values = posed.calibrated(values, self.exponent) if calibrated else values
+        if calibrated:
+            self.exponent = self._exponent_at(values)
+            values = posed.calibrated(values, self.exponent)
         far = problem.excess(values) < -SLACK * np.abs(problem.limits)
         idle = far & ~problem.linear & (multipliers == 0) & (problem.limits != 0)
         rows = [0 * unknowns if skip else self._slope(k + 1) for k, skip in enumerate(idle)]
@@ -130,6 +136,12 @@ class Positions:
                 break
             unknowns = moved
         return self.agree(unknowns)
+
+    def _exponent_at(self, values: Array) -> float:
+        problem = self.problem
+        peaked = problem.peaked[1:] & (problem.limits != 0)
+        excess = (problem.excess(values)[peaked] / np.abs(problem.limits[peaked])).max(initial=1e-9)
+        return float(np.clip(FLATTENING / np.log1p(excess), FLATTEST, self._sharpest))
 
     def _corrected(self, unknowns: Array, rows: Array, excess: Array) -> Array:
         """A smooth step of Newton's method, which spares the nodes that near a bound."""

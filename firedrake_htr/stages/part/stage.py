@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...algebra.parallel import Array
+from ...design.given_start import GivenStart
 from ...design.kept import Kept
 from ...levelset.phase_field import C0
 from ...manufacture.rules import weights as rule_weights
@@ -56,6 +57,7 @@ class PartInputs:
 
     entries: list[Entry]
     kept: Kept
+    start: GivenStart | None
 
 
 class PartStage:
@@ -63,7 +65,9 @@ class PartStage:
 
     def __init__(self, shape: ShapeStage, inputs: PartInputs, state: PartState) -> None:
         self.state, self._shape, self._inputs, self._work = state, shape, inputs, shape.work
-        self.moves = shape.work.options.finish == "part"
+        self.moves = shape.work.options.finish == "part" and not shape.work.options.only_measures
+        #: Whether its part is another than the shape.
+        self.leaves_the_shape = self.moves or state.given
         self._descent: Descent | None = None
         #: For each point of the body, how near it comes to a peak.
         self._heights: Array | None = None
@@ -87,7 +91,7 @@ class PartStage:
     @property
     def has_moved(self) -> bool:
         """Whether there is a part, and it is another than the shape."""
-        return self.moves and self.state.body is not None
+        return self.leaves_the_shape and self.state.body is not None
 
     def close(self) -> None:
         """Forget the present mesh's problem. A further step would pose it anew."""
@@ -145,20 +149,20 @@ class PartStage:
         if not isinstance(error, CannotPose | SolveFailed | MeshingFailed):
             why = f"{type(error).__name__}: {why}"
         self.close()
-        if state.body is not None and state.task != Task.VERIFY:
-            state.task = Task.VERIFY
-            return
-        state.task = Task.NOTHING
+        is_checkable = state.body is not None and state.task != Task.VERIFY
+        state.task = Task.VERIFY if is_checkable and not state.failure else Task.NOTHING
         if isinstance(error, CannotPose) and not state.body:
             state.obstacle = why
         else:
-            state.failure = why
+            state.failure = state.failure or why
 
     def _first_body(self) -> Body:
         shape, merit, meshes = self._shape, self._work.merit, self._meshes
         point, phi = shape.state.point, shape.state.phi
         controls = merit.control_map.controls(point.w, point.scalars)
         self.problem.check(controls, merit.constraints.excess)
+        if self.state.given and (start := self._inputs.start):
+            return meshes.given(phi, start.free)
         if self.moves and not self.state.priced:
             phi = without_dead_material(shape)
         if self.moves and (held := shape.state.held) is not None:  # A foot, or a contact.
@@ -254,8 +258,8 @@ class PartStage:
         state.solves += 1
         found = verified(meshes, finer, state.scalars, corners, state.values, size)
         fineness = state.fineness * FINER[meshes.dim]
-        can_go_on = self.moves and len(state.body.interface()) and fineness >= FINEST[meshes.dim]
-        if can_go_on and not (found.agrees or found.singular_at):
+        can_go_on = self.moves and len(state.body.interface()) and not state.failure
+        if can_go_on and fineness >= FINEST[meshes.dim] and not (found.agrees or found.singular_at):
             state.task, state.fineness = Task.MESH, fineness
             state.meshes = min(max(state.meshes, MESHES - 2), MESHES - 1)
         else:
@@ -311,7 +315,7 @@ class PartStage:
         )
         sizes = self._shape.sizes.lengths if options.sizes or options.overhang else {}
         if sizes:  # Without a least gap, a member could turn into beads.
-            sizes = {-1: min(sizes.values())} | sizes
+            sizes = {-1: min(sizes.values())} | sizes | options.sizes
         return Demands(
             prices,
             self._growth,

@@ -31,6 +31,8 @@ class PartState:
     rule_weight: float
     #: Whether γ stays in the objective.
     priced: bool
+    #: Whether it begins as the option `start`, and not as the shape.
+    given: bool = False
     task: Task = Task.MESH
     body: Body | None = None
     #: j and the constraints' values, with the user's signs; and the same on a finer mesh.

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...algebra.parallel import Array
 from ...part.body import Body
-from ...part.problem import PosedProblem
+from ...part.posed import PosedProblem
 from .meshes import Meshes
 
 #: By the dimension, the share by which a finer mesh may change a value. A peak is allowed twice it.

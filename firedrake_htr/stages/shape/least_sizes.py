@@ -20,7 +20,7 @@ class LeastSizes(Penalty):
         a string of beads, with sharp notches between them that no disc is tangent to.
         """
         state, options, h = self.stage.state, self.stage.work.options, self.stage.field.h
-        asked, own = options.sizes, weights.REPRESENTED * h
+        asked, own = self.stage.work.filter.sizes, weights.REPRESENTED * h
         if state.mendings and not state.slender:
             return {side: max(asked.get(side, 0), state.joint_cells * own) for side in SIZES}
         if asked:

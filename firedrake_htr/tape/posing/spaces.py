@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import finat.ufl
@@ -51,14 +53,19 @@ def is_uniform(function: Any) -> bool:
     return all(ranks.max(x, -np.inf) == ranks.min(x) for values in rows for x in values.T)
 
 
+@dataclass(frozen=True, eq=False)
 class Spaces:
     """From the `old` mesh to the new one.
 
     A `fitted` one has sharp fields, and will move. If `raised`, linear elements are quadratic.
+    `mend` is called on the new data that have a value for each cell.
     """
 
-    def __init__(self, old: Any, mesh: Any, fitted: bool = False, raised: bool = False) -> None:
-        self.old, self.mesh, self.fitted, self.raised = old, mesh, fitted, raised
+    old: Any
+    mesh: Any
+    fitted: bool = False
+    raised: bool = False
+    mend: Callable[[Function], None] = lambda data: None
 
     def like(self, space: Any) -> Any:
         if ufl.duals.is_dual(space):
@@ -93,6 +100,8 @@ class Spaces:
                     part.dat.data_wo[...] = rows[0]
                 elif Ranks(old.comm).any(source.dat.data_ro.any()):
                     part.interpolate(source)
+                    if source.ufl_element().embedded_superdegree == 0:
+                        self.mend(part)
         return new
 
     def basis(self, old: Any) -> Any:

@@ -1,6 +1,7 @@
 """What takes the place of a script's direct solver, once its elements in 3D are made quadratic.
 
-Their factors would take some 16 times the memory of the linear ones, and 64 times the work.
+Their factors take some 16 times the memory of the linear ones, and 64 times the work. That is too
+much for a bulky domain, and little for a slender part.
 """
 
 from __future__ import annotations
@@ -16,6 +17,8 @@ from ..solver_settings import options_of
 
 #: Up to so many unknowns, the factors are the quicker.
 FEW = 25_000
+#: They are so too if the linear ones take this many operations for each of the matrix's entries.
+SLENDER = 150
 #: The error at which conjugate gradients stop, as a share of the solution, and the most steps.
 ERROR, MOST_STEPS = 1e-7, 150
 
@@ -42,24 +45,30 @@ class TwoLevel:
         self._ksp: Any = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        matrix = pc.getOperators()[1]
+        matrix, is_first = pc.getOperators()[1], self._ksp is None
         self._ksp = self._ksp or _conjugate_gradients(dmhooks.get_function_space(pc.getDM()))
         self._ksp.setOperators(matrix)
-        if self._ksp.getType() == "cg" and _is_symmetric(matrix):
+        if not is_symmetric(matrix):
+            self._factorise("lu")
+        elif self._ksp.getType() == "cg":
             levels = self._ksp.pc
-            levels.getMGCoarseSolve().setOperators(matrix.ptap(levels.getMGInterpolation(1)))
+            coarse = levels.getMGCoarseSolve()
+            coarse.setOperators(matrix.ptap(levels.getMGInterpolation(1)))
             levels.getMGSmoother(1).setOperators(matrix)
-        else:
-            self._factorise()
+            if is_first:
+                coarse.setUp()
+                work = coarse.pc.getFactorMatrix().getMumpsRinfog(3)
+                if work < SLENDER * matrix.getInfo()["nz_used"]:
+                    self._factorise("cholesky")
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         self._ksp.solve(load, solution)
         if self._ksp.getType() == "cg" and not self._has_solved(load, solution):
-            self._factorise()
+            self._factorise("lu")
             self._ksp.solve(load, solution)
 
     def applyTranspose(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        if self._ksp.getType() == "cg":
+        if self._ksp.pc.getType() != "lu":
             self.apply(pc, load, solution)
         else:
             self._ksp.solveTranspose(load, solution)
@@ -71,9 +80,9 @@ class TwoLevel:
         scaled = (residual / matrix.getDiagonal()).norm()
         return self._ksp.getConvergedReason() > 0 and scaled <= 10 * ERROR * solution.norm()
 
-    def _factorise(self) -> None:
+    def _factorise(self, kind: str) -> None:
         self._ksp.setType("preonly")
-        self._ksp.pc.setType("lu")
+        self._ksp.pc.setType(kind)
         self._ksp.pc.setFactorSolverType("mumps")
 
 
@@ -109,7 +118,7 @@ def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     return PETSc.Mat().createAIJ(matrix.sizes, matrix.getBlockSizes(), csr=rows, comm=matrix.comm)
 
 
-def _is_symmetric(matrix: PETSc.Mat) -> bool:
+def is_symmetric(matrix: PETSc.Mat) -> bool:
     probe, product = matrix.createVecs()
     probe.setRandom()
     matrix.mult(probe, product)

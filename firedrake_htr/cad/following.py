@@ -1,0 +1,164 @@
+"""A mesh and the geometry that it was made from: which of its facets are on which face."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace, JacobianDeterminant, TestFunction, assemble, dx
+
+from ..algebra.parallel import Array, Indices, Ranks
+from ..levelset.cells import global_numbers
+from ..manufacture.rules.rule import in_words
+from ..meshing import coordinates
+from ..meshing.conforming import Complex, face_marker, row_numbers, sides
+from ..meshing.labels import CELL_MARKERS, label_points, label_values, stratum
+from ..meshing.markers import nodes_of_facets
+from . import worker
+from .geometry import UNITS, Geometry
+
+#: A facet is on a face if its corners are within this share of the geometry's size.
+ON_A_FACE = 5e-4
+#: The least share of its volume that a cell keeps when its corners move onto a face.
+KEPT_VOLUME = 0.3
+#: The label that takes each facet's face through a refinement.
+LABEL = "htr_face"
+
+
+def read(path: str | os.PathLike[str], dim: int | None) -> Geometry:
+    return worker.call("reading.read", Path(path).read_bytes(), os.fspath(path), dim)
+
+
+def attach(mesh: Any, geometry: Geometry | None) -> Any:
+    mesh.topology._htr_geometry = geometry
+    return mesh
+
+
+def geometry_of(mesh: Any) -> Geometry | None:
+    return getattr(mesh.topology, "_htr_geometry", None)
+
+
+def follow(mesh: Any, path: str | None) -> None:
+    """Attach the geometry in the file, or else check the one that the mesh has."""
+    ranks, geometry = Ranks(mesh.comm), geometry_of(mesh)
+    if path:
+        if mesh.extruded or not coordinates.is_plain(mesh) or mesh.topological_dimension < 2:
+            raise ValueError(
+                "The option geometry needs a mesh in 2D or 3D that is not curved, periodic, "
+                "immersed or extruded. Leave it out."
+            )
+        geometry = ranks.comm.bcast(ranks.on_root(lambda: read(path, mesh.topological_dimension)))
+    if not geometry:
+        return
+    geometry = _in_the_meshs_unit(geometry, mesh)
+    why = _mismatch(geometry, mesh)
+    if why and path:
+        raise ValueError(
+            f"The mesh was not made from geometry={path!r}: {why}. Name the file that it was made "
+            "from, and do not move the mesh; or make it with mesh_from_step."
+        )
+    if why:
+        warnings.warn(f"The mesh has left its STEP file's faces: {why}.", stacklevel=2)
+    attach(mesh, None if why else geometry)
+
+
+def with_faces(mesh: Complex, geometry: Geometry | None, regions: Indices | None = None) -> Complex:
+    """With a `face_marker` on the walls, and on the facets between `regions` that are on a face."""
+    if not geometry:
+        return mesh
+    every = sides(mesh.cells, mesh.dim)
+    numbers = row_numbers(np.sort(every, axis=1))
+    facets = every[first := np.unique(numbers, return_index=True)[1]]
+    behind = np.zeros(len(every)) if regions is None else regions.repeat(mesh.dim + 1)
+    walls = np.bincount(numbers) == 1
+    chosen = walls | (np.bincount(numbers, behind != behind[first][numbers]) > 0)
+    faces = _faces(geometry, mesh.points[facets[chosen]], walls[chosen])
+    marked = {face_marker(k): facets[chosen][faces == k] for k in set(faces.tolist()) - {-1}}
+    return replace(mesh, marked=mesh.marked | marked)
+
+
+def label_faces(mesh: Any, plex: Any, point_of: Indices) -> None:
+    """On a copy of its DMPlex, which has the points `point_of`."""
+    if geometry := geometry_of(mesh):
+        facets, corners, walls = _bounding_facets(mesh)
+        faces, facets = _faces(geometry, corners, walls), point_of[facets]
+        plex.removeLabel(LABEL)
+        found = {k: facets[(faces == k) & (facets >= 0)] for k in set(faces.tolist()) - {-1}}
+        label_points(plex, LABEL, found)
+
+
+def snap(fine: Any, geometry: Geometry | None) -> None:
+    """Move the nodes of a mesh that was refined from a labelled one onto their faces."""
+    if not geometry:
+        return
+    space, plex = FunctionSpace(attach(fine, geometry), "CG", 1), fine.topology_dm
+    numbers = np.rint(global_numbers(space).dat.data_ro_with_halos).astype(np.intp)
+    own = [
+        (number, face)
+        for face in label_values(fine, LABEL)
+        for number in np.unique(numbers[nodes_of_facets(space, stratum(plex, LABEL, face))])
+    ]
+    on, faces = np.reshape(fine.comm.allreduce(own), (-1, 2)).T
+    x, numbers = fine.coordinates.dat.data_ro.copy(), numbers[: space.dof_dset.size]
+    here = np.isin(on, numbers)  # A rank owns a run of numbers, in their order.
+    nodes = np.searchsorted(numbers, on[here])
+    shifts, before = geometry.snapped(x, nodes[:, None], faces[here]) - x, _volumes(fine)
+    flat = Function(FunctionSpace(fine, "DG", 0))
+    for share in (0.5, 0.5, 0.0, 0.0, 0.0, 0.0):
+        fine.coordinates.dat.data[:] = x + shifts
+        flat.dat.data_wo[:] = _volumes(fine) / before < KEPT_VOLUME
+        shifts[assemble(flat * TestFunction(space) * dx).dat.data_ro > 0] *= share
+
+
+def _volumes(mesh: Any) -> Array:
+    return Function(FunctionSpace(mesh, "DG", 0)).interpolate(JacobianDeterminant(mesh)).dat.data_ro
+
+
+def _faces(geometry: Geometry, corners: Array, walls: Any) -> Indices:
+    """Those of some facets, or −1 for one within the domain that is on none."""
+    found = np.empty(len(corners), np.intp)
+    found[walls] = geometry.faces_of(corners[walls], walls=True)[0]
+    faces, off = geometry.faces_of(corners[~walls], walls=False)
+    found[~walls] = np.where(off < ON_A_FACE * geometry.size, faces, -1)
+    return found
+
+
+def _bounding_facets(mesh: Any) -> tuple[Indices, Array, Any]:
+    """This rank's that bound the domain or a marker's cells, their corners, and which are walls."""
+    plex, closure = mesh.topology_dm, mesh.cell_closure
+    last = plex.getHeightStratum(1)[1]
+    own = closure[:, -1 - mesh.ufl_cell().num_facets : -1]
+    walls = np.intersect1d(stratum(plex, "exterior_facets", 1), own)
+    counts, facets = np.bincount(own.ravel(), minlength=last), walls
+    for marker in label_values(mesh, CELL_MARKERS):
+        inside = own[np.isin(closure[:, -1], stratum(plex, CELL_MARKERS, marker))]
+        once = np.bincount(inside.ravel(), minlength=last) == 1
+        facets = np.union1d(facets, np.flatnonzero(once & (counts == 2)))
+    nodes = nodes_of_facets(FunctionSpace(mesh, "CG", 1), facets)
+    return facets, coordinates.vertex_positions(mesh)[nodes], np.isin(facets, walls)
+
+
+def _in_the_meshs_unit(geometry: Geometry, mesh: Any) -> Geometry:
+    ranks, x = Ranks(mesh.comm), mesh.coordinates.dat.data_ro
+    size = np.linalg.norm([ranks.max(each, -np.inf) - ranks.min(each) for each in x.T])
+    units = [geometry.unit, *UNITS.values()]
+    misfits = np.abs(np.log(np.array(units) * size / (geometry.unit * geometry.size)))
+    return geometry.in_units_of(units[misfits.argmin()]) if misfits.argmin() else geometry
+
+
+def _mismatch(geometry: Geometry, mesh: Any) -> str:
+    _, corners, walls = _bounding_facets(mesh)
+    faces, off = geometry.faces_of(corners := corners[walls], walls=True)
+    worst: Any = max(zip(off, corners.mean(axis=1).tolist(), strict=True), default=(0, []))
+    distance, place = max(mesh.comm.allgather(worst))
+    if distance > ON_A_FACE * geometry.size:
+        return f"its wall at {in_words(place)} is on no face"
+    meshed = set(mesh.comm.allreduce(np.unique(faces).tolist()))
+    for number, face in enumerate(geometry.faces):
+        if len(face.bodies) == 1 and number not in meshed:
+            return f"it lacks the face at {in_words(face.sheet.points.mean(axis=0).tolist())}"
+    return ""

@@ -1,0 +1,140 @@
+"""A part's closed surface in triangles, each of which is in a sheet."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..algebra.arrays import Array, Indices, Mask
+from .nearest import area_vectors, unit
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    """Its triangles face outwards. Sheets meet in creases.
+
+    A sheet from 0 up lies on an exact surface of that number, and a negative one is free. Side
+    3k + i goes from corner i of triangle k to its next corner.
+    """
+
+    points: Array
+    triangles: Indices
+    sheets: Indices
+
+    @property
+    def corners(self) -> Array:
+        return self.points[self.triangles]
+
+    @cached_property
+    def sides(self) -> Indices:
+        return sides_of(self.triangles)
+
+    @cached_property
+    def twins(self) -> Indices:
+        """For each side, the one that goes the other way."""
+        forwards, backwards = (
+            self.sides @ way for way in ([len(self.points), 1], [1, len(self.points)])
+        )
+        order = np.argsort(forwards)
+        return order[np.searchsorted(forwards, backwards, sorter=order)]
+
+    def usual_side(self) -> float:
+        """The median length of those of its free sheets, or of all if it has none."""
+        free = (self.sheets < 0) | (self.sheets >= 0).all()
+        ends = self.points[self.sides[free.repeat(3)]]
+        return float(np.median(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)))
+
+    def subdivided(self) -> Hull:
+        """Triangle k becomes 4k to 4k + 2 at its corners, and 4k + 3 between them."""
+        own = np.arange(len(self.sides)) < self.twins
+        numbers = len(self.points) + np.cumsum(own) - 1
+        middles = np.where(own, numbers, numbers[self.twins]).reshape(-1, 3)
+        outer = np.stack([self.triangles, middles, np.roll(middles, 1, axis=1)], axis=2)
+        triangles = np.concatenate([outer, middles[:, None]], axis=1).reshape(-1, 3)
+        points = np.vstack([self.points, self.points[self.sides[own]].mean(axis=1)])
+        return Hull(points, triangles, self.sheets.repeat(4))
+
+    def borders(self, labels: Indices) -> Mask:
+        """The sides between triangles of two labels."""
+        return labels.repeat(3) != labels[self.twins // 3]
+
+    def connected(self, labels: Indices) -> Indices:
+        """A number for each set of triangles of one label that their sides join."""
+        within = np.flatnonzero(~self.borders(labels))
+        return components(within // 3, self.twins[within] // 3, len(labels))
+
+    def pinches(self, labels: Indices) -> Indices:
+        """The points at which the triangles of a label touch each other, and no more."""
+        on = self.borders(labels)
+        pairs = np.column_stack([self.sides[on, 0], labels.repeat(3)[on]])
+        pairs, counts = np.unique(pairs, axis=0, return_counts=True)
+        return np.unique(pairs[counts > 1, 0])
+
+    def without_pinches(self) -> Hull:
+        """A free sheet takes over the triangles around a pinch that it has a part in."""
+        sheets = self.sheets.copy()
+        for _ in range(3):
+            for point in self.pinches(sheets):
+                around = (self.triangles == point).any(axis=1)
+                if sheets[around].min() < 0:
+                    sheets[around] = sheets[around][sheets[around] < 0].max()
+        return replace(self, sheets=sheets)
+
+    def chains(self, labels: Indices, corners: Indices) -> list[Indices]:
+        """The borders as runs of sides, from corner to corner. A ring without one gets one.
+
+        Beside the given `corners`, those are the points where three labels meet. The lower label
+        is on the left.
+        """
+        on = self.borders(labels)
+        stops = np.bincount(self.sides[on, 0], minlength=len(self.points)) != 2
+        stops[corners] = True
+        left = np.flatnonzero(on & (labels.repeat(3) < labels[self.twins // 3]))
+        following = dict(zip(self.sides[left, 0].tolist(), left.tolist(), strict=True))
+        chains, done = [], set()
+        for first in left[np.argsort(~stops[self.sides[left, 0]], kind="stable")].tolist():
+            if first not in done:
+                chain, start = [first], self.sides[first, 0]
+                while not stops[end := self.sides[chain[-1], 1]] and end != start:
+                    chain.append(following[end])
+                done.update(chain)
+                chains.append(np.array(chain))
+        return chains
+
+    def along(self, chain: Indices) -> Indices:
+        """Its points, with both ends."""
+        return np.append(self.sides[chain, 0], self.sides[chain[-1], 1])
+
+    def normals(self, chosen: Mask | Indices) -> Array:
+        """At each point, the mean over some of the triangles."""
+        total, own = np.zeros_like(self.points), self.triangles[chosen]
+        np.add.at(total, own, area_vectors(self.points[own])[:, None])
+        return unit(total)
+
+
+def sides_of(triangles: Indices) -> Indices:
+    return np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=2).reshape(-1, 2)
+
+
+def components(first: Indices, second: Indices, count: int) -> Indices:
+    """Those of a graph that has these links."""
+    graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def laplacian(points: Array, simplices: Indices) -> tuple[scipy.sparse.csr_array, Array]:
+    """The stiffness and the lumped mass of some segments or triangles."""
+    edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    metric, count = edges @ edges.swapaxes(1, 2), simplices.shape[1]
+    metric += 1e-10 * np.trace(metric, axis1=1, axis2=2)[:, None, None] * np.eye(count - 1)
+    measures = np.sqrt(np.linalg.det(metric)) / (count - 1)
+    slopes = np.column_stack([-np.ones(count - 1), np.eye(count - 1)])
+    values = measures[:, None, None] * (slopes.T @ np.linalg.inv(metric) @ slopes)
+    rows, columns = np.broadcast_arrays(simplices[:, :, None], simplices[:, None])
+    shape = len(points), len(points)
+    stiffness = scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), shape)
+    return stiffness, np.bincount(simplices.ravel(), (measures / count).repeat(count), len(points))

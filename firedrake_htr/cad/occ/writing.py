@@ -1,0 +1,164 @@
+"""A part as the text of a STEP file, which has been read back and checked."""
+
+from __future__ import annotations
+
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from OCP.BRepCheck import BRepCheck_Analyzer
+from OCP.IFSelect import IFSelect_RetDone
+from OCP.Standard import Standard_Failure
+from OCP.STEPCAFControl import STEPCAFControl_Writer
+from OCP.TCollection import TCollection_ExtendedString
+from OCP.TDataStd import TDataStd_Name
+from OCP.XCAFDoc import XCAFDoc_DocumentTool
+
+from ...algebra.arrays import Array
+from ..charts import Unfit, charts
+from ..curves import Curve
+from ..fairing import faired
+from ..geometry import Geometry
+from ..hull import Hull
+from ..nearest import Nearest, enclosed
+from ..network import network
+from .basics import compound, measure, parts
+from .document import new_document, tagged_shapes
+from .exact import Surfaces
+from .solids import plate_of, solids_of
+from .tessellation import face_sheet, triangulate
+
+#: How far a file's solid may be from the part: in cells, and as a share of its volume.
+DISTANCE, VOLUME = 0.1, 0.01
+
+
+@dataclass(frozen=True)
+class Try:
+    """Its lengths are in cells."""
+
+    #: The triangles are subdivided until their usual side is no longer than this.
+    side: float
+    #: The fairing's length, and how far it moves a point.
+    length: float
+    moves: float
+    #: How far a spline is from the faired hull, and the most that a chart reaches from its seed.
+    tolerance: float
+    radius: float
+
+
+#: Each follows the part's facets more closely than the one before, with more faces.
+TRIES = (
+    Try(0.4, 0.5, 0.06, 0.03, 7.0),
+    Try(0.33, 0.35, 0.045, 0.02, 5.0),
+    Try(0.25, 0.25, 0.04, 0.02, 4.0),
+    Try(0.2, 0.12, 0.02, 0.015, 3.0),
+)
+
+
+def part(hull: Hull, geometry: Geometry | None, planes: list[Array], cell: float) -> bytes:
+    """All is in millimetres. The hull's exact sheets are the geometry's faces, then the planes."""
+    surfaces, faults = Surfaces(geometry, planes), []
+    for number, each in enumerate(TRIES):
+        try:
+            solids, corners = _solids(hull, geometry, surfaces, cell, each, number)
+            text, shape = _checked(solids, enclosed(corners))
+            _check_the_distance(shape, corners, cell)
+            return text
+        except (Unfit, Standard_Failure) as fault:
+            faults.append(str(fault))
+    raise ValueError(f"No valid solid could be fitted to the shape: {'; '.join(faults)}.")
+
+
+def plate(pieces: list[list[list[Curve]]], thickness: float, area: float) -> bytes:
+    """Each piece has its loops."""
+    try:
+        return _checked([plate_of(loops, thickness) for loops in pieces], area * thickness)[0]
+    except (Unfit, Standard_Failure) as fault:
+        raise ValueError(f"No valid plate could be fitted to the shape: {fault}.") from None
+
+
+def assembly(files: list[bytes]) -> bytes:
+    """One of several materials, from a file for each."""
+    shapes = {f"material {k}": _read(file) for k, file in enumerate(files, start=1) if file}
+    whole = _read(text := _written(shapes))
+    if not BRepCheck_Analyzer(whole).IsValid():
+        raise ValueError("The materials' solids are not valid when they are read back together.")
+    return text
+
+
+def _solids(
+    hull: Hull, geometry: Geometry | None, surfaces: Surfaces, cell: float, way: Try, seed: int
+) -> tuple[list[Any], Array]:
+    """With them come the triangles of the part on its true faces."""
+
+    def snap(hull: Hull) -> Hull:
+        if not geometry:
+            return hull
+        on = (hull.sheets >= 0) & (hull.sheets < len(geometry.faces))
+        points = geometry.snapped(hull.points, hull.triangles[on], hull.sheets[on])
+        return replace(hull, points=points)
+
+    while hull.usual_side() > 2 * way.side * cell:
+        hull = hull.subdivided()
+    fine = snap((coarse := hull.without_pinches()).subdivided())
+    smooth = _on_their_surfaces(faired(fine, way.length * cell, way.moves * cell, snap), surfaces)
+    found = charts(coarse, smooth, way.radius * cell, np.random.default_rng(seed))
+    faces = network(smooth, found, surfaces.project, cell, way.tolerance * cell)
+    return solids_of(faces, surfaces), fine.corners
+
+
+def _on_their_surfaces(hull: Hull, surfaces: Surfaces) -> Hull:
+    """The points of its creases."""
+    on = hull.borders(hull.sheets) & (hull.sheets >= 0).repeat(3)
+    points = hull.points.copy()
+    own: dict[int, list[int]] = {}
+    for node, sheet in zip(hull.sides[on, 0], hull.sheets.repeat(3)[on], strict=True):
+        own.setdefault(node, []).append(sheet)
+    for node, sheets in own.items():
+        points[node] = surfaces.project(points[[node]], sheets)
+    return replace(hull, points=points)
+
+
+def _checked(solids: list[Any], volume: float) -> tuple[bytes, Any]:
+    """Their file, and what is read from it."""
+    text = _written({"part": compound(solids) if len(solids) > 1 else solids[0]})
+    shape = _read(text)
+    if not BRepCheck_Analyzer(shape).IsValid():
+        raise Unfit("it is not valid when it is read back")
+    found = parts(shape, 3)
+    if len(found) != len(solids) or len(parts(compound(found), 2)) != len(parts(shape, 2)):
+        raise Unfit(f"it reads back as {len(found)} solids, and not {len(solids)}")
+    if abs((own := measure(shape, 3)[0]) - volume) > VOLUME * volume:
+        raise Unfit(f"its volume is {own:.6g} mm³, and the part's is {volume:.6g}")
+    return text, shape
+
+
+def _check_the_distance(shape: Any, corners: Array, cell: float) -> None:
+    triangulate(shape, 0.005 * cell)
+    try:
+        triangles = np.concatenate([face_sheet(face).corners for face in parts(shape, 2)])
+    except ValueError as error:
+        raise Unfit(error) from error
+    for some, others in ((triangles, corners), (corners, triangles)):
+        probes = np.unique(np.concatenate(some), axis=0)
+        if (distances := Nearest(others)(probes).distances).max() > DISTANCE * cell:
+            place = probes[distances.argmax()].round(3).tolist()
+            raise Unfit(f"it is {distances.max() / cell:.2g} cells from the part at {place}")
+
+
+def _written(shapes: dict[str, Any]) -> bytes:
+    document, writer = new_document(), STEPCAFControl_Writer()
+    tool = XCAFDoc_DocumentTool.ShapeTool_s(document.Main())
+    for name, shape in shapes.items():
+        TDataStd_Name.Set_s(tool.AddShape(shape, False), TCollection_ExtendedString(name))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "part.step")
+        if not writer.Transfer(document) or writer.Write(str(path)) != IFSelect_RetDone:
+            raise ValueError(f"The STEP file could not be written in {folder}. Make room there.")
+        return path.read_bytes()
+
+
+def _read(text: bytes) -> Any:
+    return compound(each.shape for each in tagged_shapes(text, "The new file") if each.is_a_part)

@@ -1,0 +1,118 @@
+"""j and the constraints with sharp materials, on a body whose points move."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from firedrake import Function, FunctionSpace
+
+from ..algebra.parallel import Array, Mask, Ranks
+from ..meshing.plex import overlap_of
+from ..tape.failures import SolveFailed
+from ..tape.peak_block import calibrate, peaks_of
+from ..tape.posing.pose import Pose
+from ..tape.posing.posed import Posed
+from ..tape.posing.spaces import CannotPose, Spaces
+from .body import Body
+from .problem import Problem
+from .spreading import SpreadBody
+
+#: By the dimension, the most cells on each rank. Elasticity then takes about 8 GiB there.
+MOST_CELLS = {2: 1_500_000, 3: 400_000}
+#: A void of so many cells is worth leaving out, if that changes no value by this share.
+LARGE_VOID, UNNOTICED = 5000, 2e-3
+
+
+class PosedProblem:
+    """The problem on one body's mesh. Its derivatives are in the points and in the scalars.
+
+    Its solves leave out the void, if the script's own elements show that no value needs it.
+    """
+
+    def __init__(self, problem: Problem, body: Body, sharp: Array, scalars: Array) -> None:
+        self._problem, self._body, self._sharp, self._scalars = problem, body, sharp, scalars
+        self._linear, raised = np.append(0, problem.linear) > 0, problem.survey.raised
+        self._whole = self._spread(np.ones(len(body.cells), bool))
+        self._solved_on = self._without_the_void() or self._whole
+        count, most = self._solved_on.count, MOST_CELLS[body.dim]
+        if count > most * self._whole.mesh.comm.size:
+            raise CannotPose(f"that mesh has {count:,} cells, and each rank takes {most:,} at most")
+        self._solving = self._posed(self._solved_on, ~self._linear, raised)
+        self._plain = self._posed(self._whole, self._linear, raised)
+
+    def close(self) -> None:
+        self._solving.close()
+        self._plain.close()
+
+    def linear_values(self, points: Array, scalars: Array) -> Array:
+        """Those of the linear constraints."""
+        return self._plain.replay(np.append(self._whole.coordinates(points), scalars))
+
+    def values(self, points: Array, scalars: Array) -> Array:
+        values = np.empty(len(self._linear))
+        values[self._linear] = self.linear_values(points, scalars)
+        values[~self._linear] = self._solving.replay(
+            np.append(self._solved_on.coordinates(points), scalars)
+        )
+        return values
+
+    def calibrated(self, values: Array, exponent: float) -> Array:
+        """The latest values, once each peak's norm has been scaled to the highest value there."""
+        calibrate(self._solving.tape.get_blocks(), exponent)
+        values = values.copy()
+        values[~self._linear] = self._solving.values()
+        return values
+
+    def derivative(self, number: int) -> tuple[Array, Array]:
+        """That of one of the latest values."""
+        is_linear = self._linear[number]
+        posed, on = (self._plain, self._whole) if is_linear else (self._solving, self._solved_on)
+        slopes = posed.derivative(int((self._linear[:number] == is_linear).sum()))
+        count = len(slopes) - len(self._scalars)
+        return on.pulled(slopes[:count]), slopes[count:]
+
+    def heights(self) -> Array | None:
+        """For each point, how near it comes to any of the latest peaks, as a share."""
+        found = [block.heights() for block in peaks_of(self._solving.tape.get_blocks())]
+        return self._solved_on.at_points(np.max(found, axis=0)) if found else None
+
+    def _spread(self, chosen: Mask) -> SpreadBody:
+        old = self._problem.j.controls.space.mesh()
+        return SpreadBody(self._body, chosen, Ranks(old.comm), overlap_of(old))
+
+    def _without_the_void(self) -> SpreadBody | None:
+        problem, material = self._problem, self._body.materials > 0
+        if problem.feels_the_void or not material.any() or (~material).sum() < LARGE_VOID:
+            return None
+
+        def values(on: SpreadBody) -> Array:
+            with closing(self._posed(on, ~self._linear, raised=False)) as rough:
+                return rough.replay(np.append(on.coordinates(self._body.points), self._scalars))
+
+        alone = self._spread(material)
+        try:
+            problem.feels_the_void = not np.allclose(
+                values(alone), values(self._whole), UNNOTICED, 0
+            )
+        except (SolveFailed, LookupError):  # Such as for a support that is all in the void.
+            problem.feels_the_void = True
+        return None if problem.feels_the_void else alone
+
+    def _posed(self, on: SpreadBody, chosen: Mask, raised: bool) -> Posed:
+        j, fields = self._problem.j, iter(map(on.function, self._sharp.T))
+        reals = [Function(FunctionSpace(on.mesh, "R", 0), val=value) for value in self._scalars]
+        each = iter(reals)
+        controls = {
+            function: next(each if k in j.controls.scalars else fields)
+            for k, function in enumerate(j.controls.functions)
+        }
+        spaces = Spaces(j.controls.space.mesh(), on.mesh, True, raised, on.even_out)
+        numbers = [n for n, wanted in zip(self._problem.numbers, chosen, strict=True) if wanted]
+
+        def record() -> list[Any]:
+            pose = Pose(spaces, [n.rf for n in numbers if n.rf], controls)
+            return [number.on(pose) for number in numbers]
+
+        return Posed(on.mesh, reals, record, j.team, bool(j.fast and not j.failed_checks))
