@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import os
 import sys
 import warnings
 
@@ -23,9 +24,16 @@ BENCHMARKS = {
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}; by default all")
+names = f"any of {', '.join(BENCHMARKS)}, and by default all; or else ge-bracket PATH"
+parser.add_argument("names", nargs="*", help=names)
 parser.add_argument("--quick", action="store_true", help="run small, and leave the docs alone")
 arguments = parser.parse_args()
+if arguments.names[:1] == ["ge-bracket"]:
+    if len(arguments.names) != 2 or not os.path.isfile(arguments.names[1]):
+        parser.error("ge-bracket takes the path of its design space: see demos/ge_bracket.py")
+    del sys.argv[1:]
+    study = importlib.import_module("benchmarks.studies.ge_bracket")
+    sys.exit(study.main(os.path.abspath(arguments.names[1]), arguments.quick))
 if unknown := set(arguments.names) - set(BENCHMARKS):
     parser.error(f"unknown benchmark {unknown.pop()!r}: choose from {', '.join(BENCHMARKS)}")
 del sys.argv[1:]  # PETSc, imported below, would take these for its own options.

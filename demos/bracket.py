@@ -1,34 +1,23 @@
 """The lightest aluminium bracket under limits on deflection and stress: free, cast and printed.
 
-Lengths are in mm, forces in N, and stresses in MPa. The mesh is made by meshes/bracket.py, which
-needs `pip install gmsh`. DEMO_N is the number of cells through the thickness.
+It goes from a STEP file to STEP files, and needs the extra `cad`. Lengths are in mm, forces in N,
+and stresses in MPa. DEMO_N is the number of cells through the thickness.
 """
 
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 from firedrake import *
 from firedrake.adjoint import *
 from matplotlib.figure import Figure
 
-from firedrake_htr import AtMost, peak, plot, result_of
+from firedrake_htr import AtMost, mesh_from_step, peak, plot, result_of
 
-n = int(os.environ.get("DEMO_N", 8))
+size = 36 / int(os.environ.get("DEMO_N", 6))
 YOUNG, POISSON, DENSITY = 70e3, 0.33, 2.7e-3  # The density is in g/mm³.
-BOLTS, PIN, FREE, RINGS = 1, 2, 1, 2  # The markers of the bores, and of the cells.
+BOLTS, PIN = 1, 2  # The markers of the bores, and of the rings around them.
 LOADS = [(0, -8e3, 0), (0, 0, 2e3)]  # The pin is pulled down, or pushed sideways.
 DEFLECTION, STRESS = 0.15, 80.0
-
-meshes = Path(__file__).parent / "meshes"
-path = meshes / f"bracket_{n}.msh"
-if not path.exists():
-    path = Path("output") / path.name
-    if COMM_WORLD.rank == 0:
-        path.parent.mkdir(exist_ok=True)
-        subprocess.run([sys.executable, meshes / "bracket.py", str(36 / n), path], check=True)
-    COMM_WORLD.barrier()
 
 
 def stress(u):
@@ -37,13 +26,15 @@ def stress(u):
     return YOUNG / (1 + POISSON) * (sym(grad(u)) + swelling)
 
 
-mesh = Mesh(str(path))
+bores = {BOLTS: [(15, 15, 18), (15, 57, 18)], PIN: (105, 36, 18)}  # Points on their axes.
+space = Path(__file__).with_name("bracket.step")
+mesh = mesh_from_step(space, size, faces=bores, layers={BOLTS: 4, PIN: 4})
 U, bore = VectorFunctionSpace(mesh, "CG", 1), assemble(1 * ds(PIN, domain=mesh))
 w, v = Function(FunctionSpace(mesh, "CG", 1)).assign(0.5), TestFunction(U)
 # The stress in the rings depends on how the bolts and the pin fit, so it is left out.
-free = Function(FunctionSpace(mesh, "DG", 0)).interpolate(
-    Constant(1), subset=mesh.cell_subset(FREE)
-)
+free = Function(FunctionSpace(mesh, "DG", 0)).assign(1)
+for ring in (BOLTS, PIN):
+    free.interpolate(Constant(0), subset=mesh.cell_subset(ring))
 
 continue_annotation()
 stiffness = (1e-6 + w**3) * inner(stress(TrialFunction(U)), grad(v)) * dx(degree=3)
@@ -59,16 +50,16 @@ mass = ReducedFunctional(assemble(DENSITY * w * dx), control)
 pause_annotation()
 
 PROCESSES = {
-    "free": {"min_width": max(8, 50 / n)},
+    "free": {"min_width": 8},
     "cast": {"draw": [(0, 0, 1), (0, 0, -1)]},
     "printed": {"overhang": ((0, 0, 1), 45)},
 }
 results = {}
 for name in os.environ.get("DEMO_PROCESSES", "free cast printed").split():
     mass(w)  # A run starts from the design that is on the tape.
-    options = {"solid": [RINGS], **PROCESSES[name]}
+    options = {"solid": [BOLTS, PIN], **PROCESSES[name]}
     results[name] = result_of(minimize(mass, "HomotopyTR", constraints=limits, options=options))
-    results[name].shape.write(f"output/bracket_{name}.3mf")
+    results[name].shape.write(f"output/bracket_{name}.step")
 
 captions = {}
 for name, result in results.items():

@@ -54,6 +54,9 @@ pause_annotation()
 # %%
 options = {"solid": [BOLTS, PIN], "min_width": WALL}
 limit = AtMost(highest, STRENGTH)
-shape = result_of(minimize(volume, "HomotopyTR", constraints=limit, options=options)).shape
-shape.write("output/ge_bracket.step")
-plot.design(shape, "output/ge_bracket.png")
+result = result_of(minimize(volume, "HomotopyTR", constraints=limit, options=options))
+
+# %%
+result.save("output/ge_bracket.h5")
+result.shape.write("output/ge_bracket.step")
+plot.interactive(result.shape, path="output/ge_bracket.html")

@@ -16,8 +16,8 @@ from firedrake import COMM_WORLD, Function
 from mpi4py import MPI
 
 from .algebra.parallel import Ranks
+from .checkpoint import saving
 from .levelset.phase_field import C0
-from .output import saving
 from .output.export import Arguments, export
 from .output.files import write_on_root
 from .records import DESIGN, Iteration, Level, Status, columns

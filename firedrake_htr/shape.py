@@ -15,14 +15,14 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from .algebra.parallel import Array, Ranks
-from .cad.following import with_faces
-from .cad.geometry import Geometry
+from .checkpoint import saving
+from .geometry.bodies import Geometry
 from .meshing.conforming import Complex, Fitted, divided
+from .meshing.faces import with_faces
 from .meshing.fitting import Fitting
 from .meshing.joining import joined, spread_mesh
 from .meshing.splitting import CellArrays, closable
 from .meshing.surface import Skin, boundary
-from .output import saving
 from .output.export import Arguments, export
 from .records import DESIGN
 

@@ -12,7 +12,7 @@ from pyadjoint import stop_annotating
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, MinimizationProblem
 from pyadjoint.optimization.optimization_solver import OptimizationSolver
 
-from .cad.following import follow
+from .cad.matching import follow
 from .design.controls import Controls
 from .loop import Loop
 from .objective.constraints import constraint_list

@@ -1,6 +1,7 @@
 """The runs whose checkpoints are in data/. Every later release must go on from those files.
 
 To write the files of a new format, run `python tests/stored_runs.py VERSION` with its release.
+`python tests/stored_runs.py result VERSION` writes a saved Result.
 """
 
 import sys
@@ -126,7 +127,21 @@ RUNS = {
     "finished_part": (plain(finish="part"), lambda it: False),
 }
 
-if __name__ == "__main__":
+
+def saved_result():
+    """A disc and a scalar, on a mesh that is refined once."""
+    mesh = UnitSquareMesh(8, 8)
+    w, scalar = control_on(mesh), Function(FunctionSpace(mesh, "R", 0), val=1.0)
+    continue_annotation()
+    j = assemble(((distance(mesh) - 0.35) * w + (scalar - 2) ** 2) * dx(degree=2))
+    rf = ReducedFunctional(j, [Control(w), Control(scalar)])
+    pause_annotation()
+    return optimise(rf, gamma=0.01, refinements=1, finish="part")
+
+
+if __name__ == "__main__" and sys.argv[1] == "result":
+    saved_result().save(DATA / f"result_v{sys.argv[2]}.h5")
+elif __name__ == "__main__":
     for name in sys.argv[2:] or RUNS:
         run, moment = RUNS[name]
         with set_working_tape():

@@ -1,5 +1,6 @@
 """A part as its exported file has it: on a new mesh, with quadratic elements. It needs gmsh."""
 
+import itertools
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,8 +8,13 @@ from pathlib import Path
 import ezdxf
 import firedrake as fd
 import numpy as np
+from ezdxf.path import bbox, make_path
+from matplotlib.path import Path as Polygon
 
 from ..problems import stresses
+
+#: How far the polygons are from a file's curves, as a share of its size.
+SAG = 1e-5
 
 
 def highest(expression, inside):
@@ -19,11 +25,31 @@ def highest(expression, inside):
 
 
 def outlines(path):
-    return [np.array(line.get_points("xy")) for line in ezdxf.readfile(path).modelspace()]
+    """The closed loops of a DXF file, as fine polygons with the part on their left."""
+    curves = [make_path(entity) for entity in ezdxf.readfile(path).modelspace()]
+    size, loops = bbox(curves).size.magnitude, []
+    for curve in curves:
+        x = np.array([point.xyz[:2] for point in curve.flattening(SAG * size, 1)])
+        if not loops or np.allclose(loops[-1][0], loops[-1][-1], 0, 1e-7 * size):
+            loops.append(x)
+        else:  # An arc is always stored anticlockwise.
+            loops[-1] = _joined(loops[-1], x, 1e-7 * size)
+    loops = [loop[:-1] for loop in loops]
+    depths = [sum(Polygon(b).contains_point(a[0]) for b in loops if b is not a) for a in loops]
+    return [
+        x[:: 1 if (_area(x) > 0) != (n % 2) else -1] for x, n in zip(loops, depths, strict=True)
+    ]
+
+
+def _joined(line, more, tolerance):
+    for first, second in itertools.product((line, line[::-1]), (more, more[::-1])):
+        if np.allclose(first[-1], second[0], 0, tolerance):
+            return np.vstack([first, second[1:]])
+    raise AssertionError("The outline has a gap.")
 
 
 @contextmanager
-def _gmsh():
+def gmsh_session():
     import gmsh
 
     gmsh.initialize()
@@ -87,7 +113,7 @@ def in_its_rectangle(problem, path, size):
         on = np.abs(centre[[0, 0, 1, 1]] - [0, width, 0, height]) < 1e-9 * height
         return int(on.argmax() + 1) if on.any() else None
 
-    with _gmsh() as gmsh:
+    with gmsh_session() as gmsh:
         cad = gmsh.model.occ
         _, (_, *solid) = cad.fragment([_face(cad, corners)], _part(cad, path))
         return float(problem.j(_meshed(gmsh, size, sum(solid, []), wall)))
@@ -101,7 +127,7 @@ def l_bracket_peak(path, size):
         on = np.linalg.norm(holes[:, :2] - centre, axis=1) < holes[:, 2] + 0.01
         return (stresses.PIN if on[2] else stresses.BOLTS) if on.any() else None
 
-    with _gmsh() as gmsh:
+    with gmsh_session() as gmsh:
         solid = _meshed(gmsh, size, _part(gmsh.model.occ, path), bore)
     x, outside = fd.SpatialCoordinate(solid.function_space().mesh()), solid
     for *centre, _, ring in stresses.HOLES:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import warnings
+from collections.abc import Iterable
 
 #: Common options. One of these may go unread and do no harm; a near miss of one is a slip.
 KNOWN = """
@@ -32,3 +33,7 @@ def report_unused(names: list[str]) -> None:
             "they are for the subproblems' linear systems, and not for your PDE.",
             stacklevel=2,
         )
+
+
+def in_words(point: Iterable[float]) -> str:
+    return "(" + ", ".join(f"{x:.4g}" for x in point) + ")"

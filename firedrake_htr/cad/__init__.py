@@ -1,1 +1,1 @@
-"""From STEP files to meshes, and from a part back to a STEP file."""
+"""From CAD files to meshes, and from a part back to curves and faces."""

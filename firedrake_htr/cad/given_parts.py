@@ -9,11 +9,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices
+from ..geometry.bodies import DXF_UNITS, MILLIMETRE
+from ..geometry.hull import components
+from ..geometry.nearest import area_vectors, enclosed
 from ..meshing.surface import is_closed
-from .following import read
-from .geometry import DXF_UNITS, MILLIMETRE
-from .hull import components
-from .nearest import area_vectors, enclosed
+from .matching import read
 
 #: As shares of a drawing's size: how far its segments are from its curves, and the widest gap
 #: between two ends that meet.

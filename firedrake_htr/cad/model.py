@@ -8,19 +8,21 @@ from functools import cached_property
 import numpy as np
 
 from ..algebra.parallel import Array
+from ..geometry import worker
+from ..geometry.bodies import MILLIMETRE, Geometry
+from ..geometry.curves import Curve, in_parts
+from ..geometry.hull import Hull
+from ..geometry.nearest import enclosed, pieces_of
 from ..meshing.conforming import Fitted
 from ..meshing.mirroring import mirrored, reflection
 from ..meshing.surface import Skin, Surface, boundary, plate_thickness, sound
-from . import worker
-from .curves import Curve
-from .geometry import MILLIMETRE, Geometry
-from .hull import Hull
-from .nearest import enclosed, pieces_of
 from .outlines import outlines, sampled, segments_of
 from .sheets import Walls
 
 #: The range of the cells' size in millimetres. CAD programs take points within 1e-7 for one.
 CELLS = 2e-3, 1e6
+#: The most spans in a side face of a plate. OpenCASCADE gets the volume of longer ones wrong.
+SPANS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,7 @@ class Model:
             segments_of(np.vstack([sampled(curve, self.cell / 10)[:-1] for curve in loop]))
             for loop in loops
         ]
+        loops = [[part for curve in loop for part in in_parts(curve, SPANS)] for loop in loops]
         pieces = [[loops[k] for k in piece] for piece in pieces_of(polygons)]
         return worker.call("writing.plate", pieces, thickness, sum(map(enclosed, polygons)))
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ..algebra.parallel import Array, Indices, Mask
-from .curves import Arc, Curve, Line, lengths_along, line_or_arc, resampled, spline_near
-from .geometry import Geometry
-from .nearest import Nearest, enclosed, unit
+from ..geometry.bodies import Geometry
+from ..geometry.curves import Arc, Curve, Line, lengths_along, line_or_arc, resampled, spline_near
+from ..geometry.nearest import Nearest, enclosed, unit
 from .sheets import FLAT, FREE, Walls
 
 #: In cells: how far a spline is from the polygon, the distance between the points that it is

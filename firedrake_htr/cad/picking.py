@@ -12,8 +12,8 @@ import numpy as np
 from matplotlib.colors import is_color_like, to_rgb
 
 from ..algebra.arrays import Array, Mask
-from .geometry import Geometry, Tags
-from .nearest import Nearest
+from ..geometry.bodies import Geometry, Tags
+from ..geometry.nearest import Nearest
 
 #: A point also picks the faces that are this share further off than the nearest, as both halves of
 #: a bore are from a point on its axis.
@@ -40,7 +40,9 @@ def picked_bodies(geometry: Geometry, picks: Any, marker: int) -> Mask:
         distances = np.concatenate([Nearest(each).signed(point[None]) for each in surfaces])
         return np.arange(len(distances)) == distances.argmin()
 
-    return _picked(picks, geometry.bodies, [np.concatenate(x) for x in surfaces], at, f"bodies[{marker}]")
+    return _picked(
+        picks, geometry.bodies, [np.concatenate(x) for x in surfaces], at, f"bodies[{marker}]"
+    )
 
 
 def _picked(
@@ -68,7 +70,9 @@ def _picked(
     given = list(picks) if isinstance(picks, Iterable) else []
     if given and not any(isinstance(x, numbers.Real) for x in given):
         return np.any([_picked(each, tags, points, at, where) for each in given], axis=0)
-    if len(given) != dim or not all(isinstance(x, numbers.Real) and math.isfinite(x) for x in given):
+    if len(given) != dim or not all(
+        isinstance(x, numbers.Real) and math.isfinite(x) for x in given
+    ):
         raise ValueError(
             f"{where} must be a name, a colour, a point of {dim} coordinates, a function of the "
             f"coordinates, or a list of those, not {picks!r}."

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices
+from ..geometry.hull import components
+from ..geometry.nearest import area_vectors, facet_normals
 from ..meshing.conforming import KEPT, Complex, face_marker, oriented, rim, row_numbers, sides
 from ..meshing.naming import name_of
-from .hull import components
-from .nearest import area_vectors, facet_normals
 
 #: The sheets of the free surface, and of a wall that is not yet known to be of a face or a plane.
 FREE, WALL = -1, -2

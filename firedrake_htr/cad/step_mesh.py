@@ -14,12 +14,13 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from ..algebra.parallel import Mask, Ranks
+from ..geometry import worker
+from ..geometry.bodies import MILLIMETRE, Geometry
 from ..meshing.conforming import Complex, face_marker
+from ..meshing.faces import attach, with_faces
 from ..meshing.joining import spread_mesh
 from ..option_types import length
-from . import worker
-from .following import attach, read, with_faces
-from .geometry import MILLIMETRE, Geometry
+from .matching import read
 from .picking import picked_bodies, picked_faces
 
 #: The most cells, of which one rank makes a million in about two minutes.

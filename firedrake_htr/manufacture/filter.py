@@ -36,12 +36,14 @@ class Filtered:
 class Filter:
     """Wang, Lazarov and Sigmund's three fields, and then the `rules`. x has the design's bounds.
 
-    With least `sizes`, of which `size` is the larger, it blurs x over about its `radius`, and sharpens it again by a tanh of
-    steepness `beta`. The blur is Helmholtz's filter, twice: once would leave a spike at a speck.
-    It spreads as far as a cone of that radius does.
+    With least `sizes`, of which `size` is the larger, it blurs x over about its `radius`, and
+    sharpens it again by a tanh of steepness `beta`. The blur is Helmholtz's filter, twice: once
+    would leave a spike at a speck. It spreads as far as a cone of that radius does.
     """
 
-    def __init__(self, feasible: FeasibleSet, sizes: dict[int, float], rules: Link | None = None) -> None:
+    def __init__(
+        self, feasible: FeasibleSet, sizes: dict[int, float], rules: Link | None = None
+    ) -> None:
         field = self._field = feasible.field
         self.sizes, self.size = sizes, max(sizes.values(), default=0.0)
         self._feasible, self._span = feasible, feasible.upper - feasible.lower

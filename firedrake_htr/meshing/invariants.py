@@ -7,8 +7,8 @@ from typing import Any
 
 from firedrake import Constant, assemble, dS, ds, dS_v, ds_v, dx
 
-from ..cad.following import geometry_of
 from .coordinates import degree_of
+from .faces import geometry_of
 from .labels import CELL_MARKERS, label_values, marked_sides
 
 #: The share by which a measure may change as a mesh comes nearer to its geometry's faces.

@@ -20,9 +20,9 @@ from petsc4py import PETSc
 
 from ..algebra.matrices import from_rows, sparse_rows
 from ..algebra.parallel import Array, Indices, Mask, Ranks
-from ..cad.following import attach, geometry_of, label_faces, snap
 from ..levelset.cells import global_numbers
 from . import coordinates
+from .faces import attach, geometry_of, label_faces, snap
 from .hierarchy import add_level, in_hierarchy, with_own_hierarchy
 from .labels import cell_labels, label_points
 from .plex import overlap_of, spread, turn_alike, vertex_nodes

@@ -18,7 +18,7 @@ from pyadjoint import stop_annotating
 from ufl.domain import extract_domains
 
 from ..algebra.parallel import Array, Ranks
-from ..cad.nearest import area_vectors
+from ..geometry.nearest import area_vectors
 from ..levelset.cells import symmetric_split
 from ..levelset.clipping import cell_values, clip, simplices
 

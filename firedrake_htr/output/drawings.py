@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..algebra.parallel import Array
-from ..cad.curves import Arc, Curve, Line, start_of
-from ..cad.geometry import DXF_UNITS
 from ..cad.model import Model
+from ..geometry.bodies import DXF_UNITS
+from ..geometry.curves import Arc, Curve, Line, start_of
 
 #: The longer side of an SVG's page, in pixels. A mesh does not know its unit of length.
 PAGE = 1000
@@ -70,7 +70,9 @@ def write_dxf(path: Path, model: Model, unit: float | None, polygons: bool) -> N
             space.add_circle(curve.centre.tolist(), curve.radius)
         elif isinstance(curve, Arc):
             ends = np.angle((np.array([curve.start, curve.end]) - curve.centre) @ [1, 1j], deg=True)
-            space.add_arc(curve.centre.tolist(), curve.radius, ends[0], ends[1], _is_anticlockwise(curve))
+            space.add_arc(
+                curve.centre.tolist(), curve.radius, ends[0], ends[1], _is_anticlockwise(curve)
+            )
         else:
             space.add_open_spline(curve.c.tolist(), 3, (curve.t / curve.t[-1]).tolist())
     drawing.saveas(path)

@@ -16,8 +16,8 @@ from firedrake import Constant
 from pyadjoint import stop_annotating
 
 from ..algebra.parallel import Array, Ranks
-from ..cad.geometry import MILLIMETRE
 from ..cad.model import Model, step_file
+from ..geometry.bodies import MILLIMETRE
 from ..manufacture.rules import options as rules
 from ..meshing.mirroring import mirrored
 from ..meshing.surface import Skin

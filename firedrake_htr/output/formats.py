@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.parallel import Array
-from ..cad.geometry import UNITS
+from ..geometry.bodies import UNITS
 from ..levelset.clipping import measures
 from ..meshing.conforming import Complex, oriented
 from ..meshing.surface import Skin, Surface, boundary, plate, plate_thickness, sound

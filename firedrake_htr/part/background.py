@@ -11,13 +11,13 @@ from mpi4py import MPI
 from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices, Ranks
-from ..cad.following import geometry_of, with_faces
 from ..design.control_map import ControlMap
 from ..design.kept import Kept
 from ..design.shapes import CLEARANCE, Shapes
 from ..levelset.search import Search, tree_of
 from ..meshing.conforming import row_numbers
 from ..meshing.coordinates import degree_of
+from ..meshing.faces import geometry_of, with_faces
 from ..meshing.labels import CELL_MARKERS, cell_labels, label_values
 from ..meshing.splitting import CellArrays, TooFewCells, closable
 from ..tape.posing.spaces import CannotPose

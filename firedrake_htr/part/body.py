@@ -28,9 +28,16 @@ class Label:
     seam: bool = False
     #: For cells, 1 if they are kept solid, and −1 if they are kept void.
     kept: int = 0
-    #: For facets, the face of the geometry that they are on, if any; and whether that is all.
+    #: For facets, the face of the geometry that they are on, or the curved border of a condition.
     face: int = -1
+    border: int = -1
+    #: Whether they are no wall, and have no marker.
     inner: bool = False
+
+    @property
+    def curved(self) -> bool:
+        """Whether its facets stand for one smooth surface, and need not keep their own planes."""
+        return max(self.face, self.border) >= 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,22 +97,21 @@ class Body:
         """The facets between two materials."""
         return self.inner_facets[0][self.between(self.materials)]
 
-    @property
-    def faces(self) -> Indices:
-        """For each of the `facets`, its face of the geometry, or −1."""
-        return np.array([label.face for label in self.facet_labels])[self.patches]
+    def of_patches(self, name: str) -> Any:
+        """For each of the `facets`, this attribute of its label."""
+        return np.array([getattr(label, name) for label in self.facet_labels])[self.patches]
 
     def walls(self) -> Indices:
         """The domain's, and the marked facets within it."""
-        return self.facets[~np.array([label.inner for label in self.facet_labels])[self.patches]]
+        return self.facets[~self.of_patches("inner")]
 
     def rigid(self) -> Indices:
         """The facets that must stay where they are: the labelled ones, and those of regions."""
         return np.vstack([self.facets, self.inner_facets[0][self.between(self.regions)]])
 
     def flat(self, facets: Indices) -> Indices:
-        """Those of them that are on no face of the geometry, and so keep their own planes."""
-        return facets[~np.isin(name_of(facets), name_of(self.facets[self.faces >= 0]))]
+        """Those of them that keep their own planes."""
+        return facets[~np.isin(name_of(facets), name_of(self.facets[self.of_patches("curved")]))]
 
     def rims(self) -> tuple[Indices, Indices]:
         """The edges, or in 2D the points, at which a patch ends; and that patch."""
@@ -117,22 +123,22 @@ class Body:
     def blocked(self, rigid: Indices) -> Array:
         """For each point, a matrix whose null space has the moves that keep these facets' places.
 
-        The rim of a patch keeps its place too. On a face of the geometry, a point has one tangent
+        The rim of a patch keeps its place too. On a curved patch, a point has one tangent
         plane, or one tangent along such a rim.
         """
         (rims, patches), flat = self.rims(), self.flat(rigid)
-        curved = np.array([label.face >= 0 for label in self.facet_labels])[patches]
+        curved = np.array([label.curved for label in self.facet_labels])[patches]
         blocked = self._squares(flat, normals(self.points[flat]))
         for ends in (rims[~curved], rims[curved]) if self.dim == 2 else (rims[~curved],):
             counts = np.bincount(self.twins[ends].ravel(), minlength=len(blocked))
             blocked += counts[:, None, None] * np.eye(self.dim)
             blocked -= self._squares(ends, self._tangents(ends)) if self.dim == 3 else 0
-        if (self.faces >= 0).any():
-            blocked += self._blocked_on_faces(np.unique(rims[curved], axis=0))
+        if self.of_patches("curved").any():
+            blocked += self._blocked_on_curved(np.unique(rims[curved], axis=0))
         return blocked[self.twins]
 
-    def _blocked_on_faces(self, rims: Indices) -> Array:
-        on = self.facets[self.faces >= 0]
+    def _blocked_on_curved(self, rims: Indices) -> Array:
+        on = self.facets[self.of_patches("curved")]
         values, vectors = np.linalg.eigh(self._squares(on, normals(self.points[on])))
         blocked = _outer(vectors[:, :, -1]) * (values[:, -1] > 0)[:, None, None]
         if self.dim == 3:
@@ -175,7 +181,7 @@ class Body:
         """As the writers of files take it."""
         solid = self.has(field)
         interface = self.inner_facets[0][self.between(solid.astype(np.intp))]
-        faces = self.faces
+        faces = self.of_patches("face")
         on_faces = {face_marker(k): self.facets[faces == k] for k in set(faces.tolist()) - {-1}}
         states = np.array([label.kept for label in self.cell_labels])[self.regions]
         kept = [np.column_stack(rim(self.cells[states == side])[::-1]) for side in (1, -1)]

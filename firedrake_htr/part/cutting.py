@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from ..algebra.parallel import Array, Indices, Mask
 from ..meshing.conforming import Complex, bisected, face_marker, oriented, rim, row_numbers, sides
 from ..meshing.naming import name_of
-from ..tape.posing.places import Place
+from ..tape.posing.places import Border, Place
 from .body import Body, Label
 
 #: The least share of an edge on either side of a shape's boundary, and of a condition's border.
@@ -43,9 +42,9 @@ def cut(users: UsersMesh, in_cells: list[Place], on_facets: list[tuple[Place, An
         phi=np.zeros(len(mesh.points)),
         marked={**mesh.marked, -1: walls},
     )
-    for place in in_cells:
-        for border in place.borders():
-            mesh = _along_a_border(mesh, border, mesh.cells)
+    borders = [border for place in in_cells for border in place.borders()]
+    for border in borders:
+        mesh = _along_a_border(mesh, border, mesh.cells)
     for place, where in on_facets:
         for border in place.borders():
             mesh = _along_a_border(mesh, border, _facets_of(mesh, where))
@@ -61,7 +60,8 @@ def cut(users: UsersMesh, in_cells: list[Place], on_facets: list[tuple[Place, An
     cell_labels = [
         replace(x, kept=int(kept[k, 0])) for x, k in zip(cell_labels, first, strict=True)
     ]
-    facets, patches, facet_labels = _patches(replace(mesh, points=x), on_facets)
+    mesh = replace(mesh, points=x)
+    facets, patches, facet_labels = _patches(mesh, on_facets, _curved(mesh, regions, borders))
     _, first, same = np.unique(mesh.names, return_index=True, return_inverse=True)
     return Body(
         points=x,
@@ -101,7 +101,7 @@ def _with_twins(mesh: Complex, edges: Indices, share: Array) -> Complex:
     return bisected(mesh, edges, share) if len(edges) else mesh
 
 
-def _along_a_border(mesh: Complex, border: Callable[[Array], Array], among: Indices) -> Complex:
+def _along_a_border(mesh: Complex, border: Border, among: Indices) -> Complex:
     """Cut the edges of some simplices where a smooth function is zero."""
     x, edges = mesh.points[:, : mesh.dim], _edges(among)
     values = border(x)
@@ -128,10 +128,32 @@ def _along_a_shape(mesh: Complex, column: int) -> Complex:
     return mesh
 
 
+def _curved(mesh: Complex, regions: Indices, borders: list[Border]) -> dict[int, Indices]:
+    """In 3D, the facets between regions that are on each of the borders that is no plane.
+
+    Their kinks would hold a part's boundary in place, and fill its mesh with slivers.
+    """
+    if mesh.dim < 3 or not borders:
+        return {}
+    every, found = sides(mesh.cells, 3), {}
+    numbers, behind = row_numbers(np.sort(every, axis=1)), regions.repeat(4)
+    first = np.unique(numbers, return_index=True)[1]
+    between = first[np.bincount(numbers, behind != behind[first][numbers]) > 0]
+    for number, border in enumerate(borders):
+        values = np.abs(border(mesh.points))
+        around = np.zeros(len(values))
+        np.maximum.at(around, mesh.cells, values[mesh.cells].max(axis=1, keepdims=True))
+        own = every[between][(values <= 20 * BORDER_MARGIN * around)[every[between]].all(axis=1)]
+        x = mesh.points[np.unique(own)]
+        if len(x) > 3 and np.linalg.matrix_rank(x - x[0], rtol=1e-3) == 3:
+            found[number] = own
+    return found
+
+
 def _patches(
-    mesh: Complex, on_facets: list[tuple[Place, Any]]
+    mesh: Complex, on_facets: list[tuple[Place, Any]], curved: dict[int, Indices]
 ) -> tuple[Indices, Indices, list[Label]]:
-    every = np.vstack(list(mesh.marked.values()))
+    every = np.vstack([*mesh.marked.values(), *curved.values()])
     keys, first = np.unique(name_of(every), return_index=True)
     facets = every[first]
 
@@ -146,9 +168,19 @@ def _patches(
     faces, is_wall = np.full(len(facets), -1), among(mesh.marked[-1])
     for marker in (marker for marker in mesh.marked if marker < -1):
         faces[among(mesh.marked[marker])] = face_marker(marker)
-    patches, labels = _labelled(marks, [seams, is_wall, faces, *truths])
+    borders = np.full(len(facets), -1)
+    for number, some in curved.items():
+        borders[among(some) & (faces < 0)] = number
+    patches, labels = _labelled(marks, [seams, is_wall, faces, borders, *truths])
     labels = [
-        replace(x, seam=bool(seams[k]), face=int(faces[k]), inner=not (is_wall[k] or x.markers))
+        Label(
+            x.markers,
+            bool(seams[k]),
+            0,
+            int(faces[k]),
+            int(borders[k]),
+            not (is_wall[k] or x.markers),
+        )
         for x, k in zip(labels, np.unique(patches, return_index=True)[1], strict=True)
     ]
     return facets, patches, labels

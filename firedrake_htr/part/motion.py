@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import splu
 
+from ..algebra.factors import factorised
 from ..algebra.parallel import Array, Indices, Mask
 from ..levelset.clipping import measures
 from ..levelset.facets import Facets
@@ -156,14 +155,6 @@ class _Harmonic:
         result = derivative * self._given[:, None]
         result[self._given] -= self._coupling.T @ self._solve(derivative[~self._given])
         return result
-
-
-def factorised(matrix: scipy.sparse.sparray) -> Callable[[Array], Array]:
-    """The solver for a positive definite matrix."""
-    if not matrix.shape[0]:
-        return lambda load: load
-    settings = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    return splu(scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", **settings).solve
 
 
 def _laplacian(

@@ -49,6 +49,10 @@ class Problem:
         self.signs = np.array([-1.0 if e.formula else e.constraint.sign for e in rows])
         self.equality = np.array([flag for entry in entries for flag in entry.equality], bool)
         self.linear = np.array([entry.affine is not None for entry in rows], bool)
+        #: How much each of those can vary over all designs.
+        self.ranges = np.full(len(rows), np.inf)
+        sums = [np.abs(row).sum() for entry in entries if entry.affine for row in entry.affine[0]]
+        self.ranges[self.linear] = j.team.mesh.add(np.array(sums))
         self.names = [f"constraint {entry.number}" for entry in rows]
         self.functionals = [number.rf for number in self.numbers if number.rf]
         self.survey = Survey(self.functionals, [n.form for n in self.numbers if not n.rf])

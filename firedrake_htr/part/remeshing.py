@@ -11,11 +11,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices
-from ..cad.following import KEPT_VOLUME
-from ..cad.geometry import Geometry
+from ..geometry.bodies import Geometry
 from ..levelset.clipping import measures
 from ..meshing.conforming import oriented, row_numbers, sides
+from ..meshing.faces import KEPT_VOLUME
 from ..meshing.invariants import FACETING
+from ..tape.posing.places import Border
 from .body import FLAT, Body, normals
 
 #: The most that neighbouring edges differ by, as a factor.
@@ -27,7 +28,7 @@ class MeshingFailed(RuntimeError):
 
 
 def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: float) -> Body:
-    """The walls, the patches and the regions stay exactly as they are, or near their CAD faces.
+    """The walls, the patches and the regions stay exactly as they are, unless they are curved.
 
     Args:
         body: the old one.
@@ -57,7 +58,7 @@ def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: fl
     else:
         ridges = _ridges(old, body.flat(rigid))
         rims, patches = body.rims()
-        curved = np.array([label.face >= 0 for label in body.facet_labels])
+        curved = np.array([label.curved for label in body.facet_labels])
         ridges = np.unique(np.vstack([ridges, rims[curved[patches]]]), axis=0)
         counts = {"triangles": len(facets), "edges": len(ridges), "tetrahedra": len(body.cells)}
         mesh.set_mesh_size(vertices=len(old), **counts)
@@ -87,18 +88,29 @@ def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: fl
     return _checked(body, _read(mesh, body, kinds))
 
 
-def snapped(body: Body, geometry: Geometry | None) -> Body:
-    """With its facets' corners on their faces, as far as the cells allow."""
-    if not geometry:
-        return body
-    on, volumes = body.faces >= 0, body.volumes()
-    shifts = geometry.snapped(body.points, body.facets[on], body.faces[on]) - body.points
+def snapped(body: Body, geometry: Geometry | None, borders: list[Border]) -> Body:
+    """With its curved patches on their true surfaces, as far as the cells allow."""
+    faces, border, volumes = body.of_patches("face"), body.of_patches("border"), body.volumes()
+    points = body.points.copy()
+    for k in set(border.tolist()) - {-1}:
+        own = np.setdiff1d(body.facets[border == k], body.facets[(border != k) & (faces < 0)])
+        points[own] = _onto(borders[k], points[own], 1e-6 * np.ptp(points))
+    if geometry:
+        points = geometry.snapped(points, body.facets[faces >= 0], faces[faces >= 0])
+    shifts = points - body.points
     for tries in itertools.count():
         new = body.moved(body.points + shifts)
         if not (flat := new.volumes() < KEPT_VOLUME * volumes).any():
             break
         shifts[body.cells[flat]] *= 0.5 if tries < 4 else 0.0
     return new
+
+
+def _onto(border: Border, points: Array, step: float) -> Array:
+    """A step of Newton's method towards its zeros."""
+    values = border(points)
+    slopes = np.column_stack([border(points + d) - values for d in step * np.eye(3)]) / step
+    return points - (values / np.maximum((slopes**2).sum(axis=1), 1e-300))[:, None] * slopes
 
 
 def _ints(values: Any) -> Any:
@@ -138,7 +150,7 @@ def _read(mesh: Any, old: Body, kinds: int) -> Body:
 
 
 def _checked(old: Body, new: Body) -> Body:
-    share = FACETING if (old.faces >= 0).any() else 1e-3
+    share = FACETING if old.of_patches("curved").any() else 1e-3
     for name, (before, after) in {
         "region": [np.bincount(b.regions, b.volumes(), len(b.cell_labels)) for b in (old, new)],
         "patch": [_areas(old), _areas(new)],

@@ -108,8 +108,8 @@ class Room:
         motion, body = self._motion, self._motion.body
         if not background.geometry:
             return np.full(len(self._x), np.inf)
-        on, probes = body.faces >= 0, body.points.copy()
-        facets, faces = body.facets[on], body.faces[on].repeat(body.dim)
+        on, probes = body.of_patches("face") >= 0, body.points.copy()
+        facets, faces = body.facets[on], body.of_patches("face")[on].repeat(body.dim)
         sliding = np.isin(facets.ravel(), motion.nodes[motion.free])
         pairs, step = (facets.ravel()[sliding, None], faces[sliding]), side * self.sizes / 4
         ends = []

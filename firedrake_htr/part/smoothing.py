@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse
 
+from ..algebra.factors import factorised
 from ..algebra.parallel import Array
-from ..cad.nearest import Nearest
+from ..geometry.nearest import Nearest
 from .body import Body
 from .interior_point import Limits, Quadratic
-from .motion import Motion, factorised
+from .motion import Motion
 from .room import Room
 
 

@@ -12,12 +12,13 @@ import numpy as np
 from firedrake import FunctionSpace
 
 from ..algebra.parallel import Array, Ranks
-from ..cad.following import attach, follow, geometry_of
+from ..cad.matching import follow
 from ..checkpoint.file import stored_meshes
 from ..checkpoint.mesh_file import read_mesh
 from ..levelset.phase_field import PhaseField
 from ..meshing.coordinates import placed
 from ..meshing.embedding import Embedding
+from ..meshing.faces import attach, geometry_of
 from ..meshing.invariants import Invariants, MeshChanged
 from ..meshing.refinement import Refinement, Traits, can_refine_in_part
 from ..options import Options

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..manufacture.rules.rule import in_words
+from ..algebra.spelling import in_words
 from ..objective.lagrangian import TOLERANCE
 from ..part.body import Body
 from ..records import Status
@@ -65,7 +65,7 @@ def broken_limits(part: PartStage) -> str:
     state, problem = part.state, part.problem
     assert state.values is not None
     sizes, faults = np.abs(problem.limits), {}
-    sizes = np.where(sizes > 0, sizes, state.sizes if state.sizes is not None else np.inf)
+    sizes = np.where(sizes > 0, sizes, 0.1 * problem.ranges if state.sizes is None else state.sizes)
     loose = np.where(problem.peaked[1:], BROKEN_PEAK, BROKEN)
     for values, allowed, where in (
         (state.verified, loose, " on a finer mesh"),

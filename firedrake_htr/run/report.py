@@ -8,11 +8,11 @@ import numpy as np
 from firedrake import Function, assemble, conditional, dx
 
 from ..algebra.parallel import Array
-from ..cad.following import geometry_of
 from ..design.shapes import Shapes
 from ..levelset.clipping import perimeter_and_volume
 from ..levelset.phase_field import C0
 from ..levelset.pieces import piece_numbers
+from ..meshing.faces import geometry_of
 from ..meshing.markers import marker_numbers
 from ..objective.point import Point
 from ..objective.stationarity import shape_stationarity, stationarity

@@ -13,7 +13,6 @@ from firedrake import FunctionSpace
 from ..algebra.parallel import Team, close_forgotten_files, end_together
 from ..design.control_map import CellMap, ControlMap
 from ..design.feasible import FeasibleSet
-from ..design.given_start import GivenStart
 from ..design.scalars import Scalars
 from ..design.shapes import Shapes
 from ..levelset.cell_means import CellMeans
@@ -27,6 +26,7 @@ from ..objective.merit import Merit
 from ..objective.point import Setting, Weights
 from ..options import Options
 from ..output.progress import Progress
+from ..stages.given_start import GivenStart
 from ..stages.part.stage import PartInputs
 from ..subproblems.choice import choose
 from ..subproblems.interface import Subproblem

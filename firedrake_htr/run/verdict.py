@@ -7,9 +7,9 @@ import itertools
 import numpy as np
 
 from ..algebra.parallel import Array
+from ..algebra.spelling import in_words
 from ..design.feasible import FeasibleSet
 from ..manufacture.rules import weights as process_rules
-from ..manufacture.rules.rule import in_words
 from ..manufacture.rules.term import RuleTerm
 from ..objective.point import Point
 from ..options import SIZES
@@ -62,14 +62,14 @@ def verdict(stages: Stages, answer: Point, findings: Findings) -> tuple[Status, 
     unmet = broken_limits(stages.built) if stages.built else _unmet_constraints(stages, answer)
     if why := unmet or _missed_sizes(stages) or _broken_rules(stages):
         return Status.INFEASIBLE, why
+    if stages.options.only_measures:
+        return fault or (Status.CONVERGED, "the start was measured, and left as it is")
     if why := _grey(stages, answer) or _false_joint(stages) or _unresolved(stages):
         return Status.GREY, why
     if why := _trivial(stages, findings):
         return Status.TRIVIAL, why
     if fault:
         return fault
-    if stages.options.only_measures:
-        return Status.CONVERGED, "the start was measured, and left as it is"
     last = (
         ("the part" if stages.part and stages.part.has_moved else "the shape")
         if stages.shape

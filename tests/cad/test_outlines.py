@@ -15,14 +15,24 @@ from cases import control_on, distance, optimise
 from ezdxf.path import make_path
 from firedrake import *
 from firedrake.adjoint import *
-from matplotlib.path import Path as Outline
 
 
 @functools.cache
 def link():
     """Two bars from the clamp to the kept ring."""
     x = SpatialCoordinate(plate())
-    bars = bar(x, (-5, 2, ), (46, 12), 3.5), bar(x, (-5, 28), (46, 18), 3.5)
+    bars = (
+        bar(
+            x,
+            (
+                -5,
+                2,
+            ),
+            (46, 12),
+            3.5,
+        ),
+        bar(x, (-5, 28), (46, 18), 3.5),
+    )
     return shape_where(plate(), min_value(*bars), solid=[RING], finish="part")
 
 
@@ -119,7 +129,7 @@ def test_several_materials_in_one_file(folder):
     result.write(folder / "part.gds", layer=4, datatype=[0, 7], cell="LENS_1")
     (cell,) = gdstk.read_gds(folder / "part.gds").cells
     assert cell.name == "LENS_1"
-    assert cell.area(by_spec=True) == pytest.approx({(4, 0): areas[0], (5, 7): areas[1]}, 0.005)
+    assert cell.area(True) == pytest.approx({(4, 0): areas[0], (5, 7): areas[1]}, 0.005)
 
 
 @pytest.mark.parametrize(

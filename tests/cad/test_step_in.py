@@ -1,7 +1,5 @@
 """From a STEP file to a mesh, and a mesh that follows its geometry."""
 
-import shutil
-
 import matplotlib.image
 import numpy as np
 import pytest
@@ -10,7 +8,7 @@ from cases import control_on, optimise, taped
 from firedrake import *
 
 from firedrake_htr import mesh_from_step, plot
-from firedrake_htr.cad import worker
+from firedrake_htr.geometry import worker
 
 
 def measure(mesh, of, marker=None):
@@ -97,7 +95,9 @@ def meshed_by_gmsh(name, path, scale=1.0):
             gmsh.option.setNumber("Mesh.MshFileVersion", 2.2)
             gmsh.option.setNumber("Mesh.ScalingFactor", scale)
             model.addPhysicalGroup(3, [1], 1)
-            model.addPhysicalGroup(2, [k for _, k in model.getEntities(2) if model.getType(2, k) == "Cylinder"], BORE)
+            model.addPhysicalGroup(
+                2, [k for _, k in model.getEntities(2) if model.getType(2, k) == "Cylinder"], BORE
+            )
             model.mesh.generate(3)
             gmsh.write(str(path))
     COMM_WORLD.barrier()

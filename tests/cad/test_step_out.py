@@ -67,7 +67,9 @@ def random_part(seed):
     return shape_where(mesh, functools.reduce(min_value, bars), finish=finish, **options)
 
 
-@pytest.mark.parametrize("seed", [2, *(pytest.param(k, marks=pytest.mark.long) for k in range(3, 22))])
+@pytest.mark.parametrize(
+    "seed", [2, *(pytest.param(k, marks=pytest.mark.long) for k in range(3, 22))]
+)
 def test_random_parts(seed, tmp_path):
     shape = random_part(seed)
     shape.write(tmp_path / "part.step")
@@ -93,7 +95,10 @@ def test_a_half_model_is_written_whole(tmp_path):
 
 
 def test_a_failure_leaves_the_older_file(tmp_path):
-    shape, path = shape_where(mesh := UnitSquareMesh(8, 8), distance(mesh) - 0.3), tmp_path / "a.step"
+    shape, path = (
+        shape_where(mesh := UnitSquareMesh(8, 8), distance(mesh) - 0.3),
+        tmp_path / "a.step",
+    )
     path.write_text("older")
     with pytest.raises(ValueError, match="cells are .* mm wide.*Give the mesh's unit"):
         shape.write(path, unit=1e-9)

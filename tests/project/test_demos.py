@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import scipy.ndimage
 import trimesh
+from cad_cases import area_of_cylinders, contents
 from cases import ROOT
 from firedrake import assemble, dx
 
@@ -108,8 +109,9 @@ def test_the_cast_bracket_keeps_its_limits_as_built(demo, folder, monkeypatch):
     assert result.shape.constraint_values[2] < 1.001 * found["STRESS"]
     assert result.success and result.shape.pieces == 1 and result.verified_j < 400
     assert max(down, sideways) < 1.02 * found["DEFLECTION"] and peak < 1.05 * found["STRESS"]
-    part = trimesh.load(folder / "output" / "bracket_cast.3mf", force="mesh")
-    assert found["DENSITY"] * part.volume == pytest.approx(result.verified_j, rel=0.01)
+    part = contents(folder / "output" / "bracket_cast.step", size=4)
+    assert found["DENSITY"] * sum(part.volumes) == pytest.approx(result.verified_j, rel=0.01)
+    assert area_of_cylinders(part, 6) == pytest.approx(3 * 12 * np.pi * 36, rel=1e-6)
 
 
 @pytest.mark.long
@@ -162,6 +164,12 @@ def test_a_notebook_matches_its_script_and_runs(name, n, figure, low, high, tmp_
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert low <= float(re.search(figure, "".join(o.get("text", "") for o in outputs))[1]) < high
+
+
+def test_the_ge_brackets_notebook_matches_its_script():
+    """Its geometry is not ours to ship, so `python -m benchmarks ge-bracket` runs it."""
+    notebook, script = (jupytext.read(DEMOS / f"ge_bracket.{kind}") for kind in ("ipynb", "py"))
+    assert [cell.source for cell in notebook.cells] == [cell.source for cell in script.cells]
 
 
 def test_the_readme_script_is_the_heat_sink_demo(tmp_path, monkeypatch):

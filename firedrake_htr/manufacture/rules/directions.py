@@ -11,10 +11,11 @@ import scipy.ndimage
 import scipy.special
 
 from ...algebra.parallel import Array, Mask
+from ...algebra.spelling import in_words
 from ...levelset.cut import Cut
 from ...levelset.facets import Facets
 from ...levelset.search import tree_of
-from .rule import Probe, Pull, Rule, in_words
+from .rule import Probe, Pull, Rule
 from .sampling import Layers, Nodes
 from .sweep import TIE, supported
 

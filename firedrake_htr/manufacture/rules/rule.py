@@ -86,7 +86,3 @@ class Rule(ABC):
     def contradiction(self) -> str:
         """Why the domain allows no shape that keeps the rule, with the remedy; or nothing."""
         return ""
-
-
-def in_words(point: Array | list[float]) -> str:
-    return "(" + ", ".join(f"{x:.4g}" for x in point) + ")"

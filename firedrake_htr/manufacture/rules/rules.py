@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from ...algebra.parallel import Array, Mask
+from ...algebra.spelling import in_words
 from ...design.shapes import Shapes
 from ...levelset.cut import Cut
 from ...levelset.facets import Facets
 from ...options import Options
 from .directions import Draw, Extrusion, Overhang, TwoWayDraw
 from .options import unit
-from .rule import Pull, Rule, in_words
+from .rule import Pull, Rule
 from .sampling import Nodes
 from .symmetry import Motion, Symmetry, group_of, reflections, rotations
 

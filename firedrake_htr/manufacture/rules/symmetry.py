@@ -10,8 +10,9 @@ import scipy.sparse
 from scipy.spatial.transform import Rotation
 
 from ...algebra.parallel import Array
+from ...algebra.spelling import in_words
 from .options import MOST_REPEATS, unit
-from .rule import Probe, Pull, Rule, in_words
+from .rule import Probe, Pull, Rule
 from .sampling import Nodes, times
 
 #: An isometry x ↦ Ax + b, as the matrix [[A, b], [0, 1]].

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from ...algebra.factors import factorised
 from ...algebra.parallel import Array, Indices
 from ...objective.lagrangian import TOLERANCE
 from ...part.body import Body
 from ...part.interior_point import Limits, Quadratic
 from ...part.model import Model, bfgs
-from ...part.motion import factorised
 from ...part.terms import Terms
 from ...tape.failures import SolveFailed
 from .positions import Positions
@@ -23,8 +23,9 @@ from .scales import Scales
 WIDTH, EXACT = 0.03, 1e-4
 #: The most of a limit's excess, as a share of its unit, that one step sets out to remove.
 STAGE = 0.08
-#: The largest multiplier, over the usual one. It keeps a limit that cannot be met in bounds.
-LARGEST = 100.0
+#: The most that a multiplier grows to on one mesh, as a factor on its first plus the usual one. A
+#: hot spot that waits for the next mesh must not draw material to all other places.
+LARGEST = 2.0
 #: A boundary that has gone so many cells has used most of its room.
 FAR = 1.0
 
@@ -51,6 +52,7 @@ class Descent:
         self.multipliers, self.stiffness = multipliers, stiffness
         self.position = positions.first(multipliers)
         self.scales = Scales(positions, self.position, terms.demands.prices.max())
+        self._largest = LARGEST * (np.abs(multipliers) + self.scales.multipliers)
         self._held_back = False
         self._pairs: list[tuple[Array, Array]] = []
 
@@ -155,7 +157,7 @@ class Descent:
     def _believed(self, forces: Array) -> Array:
         """The next multipliers."""
         usual = self.scales.multipliers
-        most = np.minimum(1.5 * np.abs(self.multipliers) + usual, LARGEST * usual)
+        most = np.minimum(1.5 * np.abs(self.multipliers) + usual, self._largest)
         return np.where(self._problem.linear, forces, np.clip(forces, -most, most))
 
     def _limits(self, widths: Array) -> Limits:

@@ -94,8 +94,11 @@ class Meshes:
         return sizes
 
     def _on_root(self, work: Callable[[], Body]) -> Body:
-        ranks = self.background.ranks
-        return ranks.comm.bcast(ranks.on_root(lambda: snapped(work(), self.background.geometry)))
+        ranks, surfaces = (
+            self.background.ranks,
+            (self.background.geometry, self.problem.survey.borders),
+        )
+        return ranks.comm.bcast(ranks.on_root(lambda: snapped(work(), *surfaces)))
 
 
 def _mean_edges(body: Body) -> Array:

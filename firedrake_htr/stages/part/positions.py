@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...algebra.factors import factorised
 from ...algebra.parallel import Array, Mask
 from ...design.scalars import Scalars
 from ...part.background import Background
 from ...part.body import Body
-from ...part.motion import Motion, factorised
+from ...part.motion import Motion
 from ...part.posed import PosedProblem
 from ...part.problem import Problem
 from ...part.room import Room

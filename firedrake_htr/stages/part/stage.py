@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from ...algebra.parallel import Array
-from ...design.given_start import GivenStart
 from ...design.kept import Kept
 from ...levelset.phase_field import C0
 from ...manufacture.rules import weights as rule_weights
@@ -25,6 +24,7 @@ from ...part.terms import Demands, Growth, Terms
 from ...records import Iteration
 from ...tape.failures import SolveFailed
 from ...tape.posing.spaces import CannotPose
+from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
 from .dead_material import without_dead_material
 from .descent import Descent, Outcome
@@ -45,6 +45,8 @@ NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
 FINEST = {2: 0.2, 3: 0.6}
 #: The most that a limit is missed by, as a share, for the last steps to do nothing but meet it.
 LANDING = 0.02
+#: A limit that is missed by this share needs a new mesh, once full steps hardly near it.
+FAR_OFF = 0.1
 #: Those of a peak's norm, from mesh to mesh.
 EXPONENTS = (16.0, 32.0, 50.0)
 #: The sharp j is no value of the same problem if it is this many times the shape's.
@@ -204,7 +206,7 @@ class PartStage:
 
     def _step(self) -> Outcome:
         state, descent = self.state, self._posed()
-        negligible = self._negligible(descent)
+        negligible, violation = self._negligible(descent), descent.violation
         outcome = self._moved(descent, lambda: descent.step(state.radius, negligible))
         if outcome.name == "accepted" and outcome.actual:
             ratio = outcome.actual / outcome.predicted
@@ -213,7 +215,9 @@ class PartStage:
         elif outcome.name != "stationary":
             state.radius = min(state.radius, outcome.length) / 2
         state.steps += 1
-        if outcome.name == "stationary" or state.steps >= STEPS or state.radius < 0.01:
+        is_stuck = outcome.name == "accepted" and state.radius == 1 and descent.is_cramped
+        is_stuck = is_stuck and descent.violation > max(FAR_OFF, violation - FAR_OFF / 5)
+        if outcome.name == "stationary" or is_stuck or state.steps >= STEPS or state.radius < 0.01:
             state.task = self._after_the_steps(descent, outcome.name == "stationary")
         return outcome
 

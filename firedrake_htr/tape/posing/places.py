@@ -41,6 +41,10 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
 }
 
 
+#: A smooth function of some points.
+Border = Callable[[Array], Array]
+
+
 class Place:
     """The points at which a condition holds."""
 
@@ -64,7 +68,7 @@ class Place:
     def holds(self, points: Array) -> Any:
         return _evaluated(self._condition, points)
 
-    def borders(self) -> list[Callable[[Array], Array]]:
+    def borders(self) -> list[Border]:
         """Smooth functions of the points, whose zeros hold all of its border."""
         pairs = [
             (left, right)
@@ -76,7 +80,7 @@ class Place:
         return [_difference(*pair) for pair in dict.fromkeys(pairs)]
 
 
-def _difference(left: Any, right: Any) -> Callable[[Array], Array]:
+def _difference(left: Any, right: Any) -> Border:
     return lambda points: _evaluated(left, points) - _evaluated(right, points) + 0 * points[:, 0]
 
 

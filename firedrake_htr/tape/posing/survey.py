@@ -29,6 +29,7 @@ class Survey:
         raised: whether every solve has linear Lagrange elements, which can be made quadratic.
             A mixed method or a discontinuous one has its degrees for a reason.
         in_cells, on_facets: where an integrand jumps. Those on facets come with their markers.
+        borders: those of the places `in_cells`.
         cellwise: the data that have a value for each cell.
         profiles: the markers of the Dirichlet conditions whose values vary from place to place.
         supports: those of all Dirichlet conditions, and of the integrals over facets.
@@ -54,6 +55,7 @@ class Survey:
         found = list(dict.fromkeys(pair for item in items for pair in _conditions(item)))
         places = [(p, where) for c, where in found[:MOST_PLACES] if (p := Place.of(c))]
         self.in_cells = [place for place, where in places if where is None]
+        self.borders = [border for place in self.in_cells for border in place.borders()]
         self.on_facets = [(place, where) for place, where in places if where is not None]
         given = dict.fromkeys(v for block in graph.blocks for v in block.get_dependencies())
         data = [v.saved_output for v in given if v not in graph.varying and not graph.is_made(v)]

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from ..algebra.parallel import Array
-from ..cad.following import geometry_of
-from ..cad.geometry import MILLIMETRE
+from ..algebra.spelling import in_words
 from ..cad.given_parts import boundary_in
-from ..cad.nearest import Nearest, facet_normals, split
-from ..manufacture.rules.rule import in_words
+from ..design.shapes import Shapes
+from ..geometry.bodies import MILLIMETRE
+from ..geometry.nearest import Nearest, facet_normals, split
 from ..meshing.conforming import oriented, rim
+from ..meshing.faces import geometry_of
 from ..meshing.splitting import CellArrays
 from ..shape import Shape
-from .shapes import Shapes
 
 #: A facet is on a wall if a point so many cells ahead of it is outside the domain.
 ON_A_WALL = 0.2

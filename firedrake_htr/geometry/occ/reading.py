@@ -19,7 +19,7 @@ from OCP.TopLoc import TopLoc_Location
 from OCP.TopoDS import TopoDS_Iterator
 
 from ...algebra.arrays import Array, Indices, Mask
-from ..geometry import MILLIMETRE, Edge, Face, Geometry, Sheet, Tags
+from ..bodies import MILLIMETRE, Edge, Face, Geometry, Sheet, Tags
 from ..nearest import enclosed
 from .basics import Parts, as_text, compound, from_text, listed, measure, parts
 from .document import Tagged, tagged_shapes

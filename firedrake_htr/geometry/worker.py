@@ -1,4 +1,4 @@
-"""Calls into `cad.occ`, each in a process of its own.
+"""Calls into `occ`, each in a process of its own.
 
 Firedrake imports Netgen wherever that is installed, and Netgen's OpenCASCADE then takes the place
 of OCP's, which gives wrong results in silence. A crash of either stays in that process too.
@@ -20,7 +20,7 @@ START = """
 import sys, types
 sys.modules["firedrake_htr"] = package = types.ModuleType("firedrake_htr")
 package.__path__ = [sys.argv[1]]
-from firedrake_htr.cad.worker import serve
+from firedrake_htr.geometry.worker import serve
 serve(sys.argv[2])
 """
 

@@ -26,7 +26,7 @@ from OCP.XCAFDoc import (
     XCAFDoc_ShapeTool,
 )
 
-from ..geometry import Tags
+from ..bodies import Tags
 
 
 @dataclass(frozen=True, eq=False)

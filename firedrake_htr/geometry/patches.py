@@ -6,16 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
-from scipy.interpolate import BSpline, NdBSpline
-from scipy.sparse.linalg import splu
+from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
 
 from ..algebra.arrays import Array
+from ..algebra.factors import factorised
 from .curves import clamped, even_breaks, gram, halved
 from .nearest import unit
 
 #: In cells: the longest span of its knots, the shortest that is halved, and the length below which
 #: it is stiff.
-SPAN, SHORTEST, STIFF = 2.0, 0.2, 0.03
+SPAN, SHORTEST, STIFF = 2.0, 0.2, 0.05
+#: That length for a correction, which must not ripple the surface beside an edge.
+STIFF_CORRECTION = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +30,13 @@ class Targets:
     places: Array
     values: Array
     weights: Array
-    tolerance: float
+    tolerances: Array
     directions: Array | None = None
+
+    @classmethod
+    def joined(cls, parts: list[Targets]) -> Targets:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(each) for each in columns if each[0] is not None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +66,16 @@ def first_breaks(places: Array, cell: float) -> tuple[Array, Array]:
     return u, v
 
 
-def fitted(breaks: tuple[Array, Array], targets: list[Targets], cell: float) -> Patch:
-    """The spans are halved where a target is missed by more than its tolerance."""
+def fitted(
+    breaks: tuple[Array, Array], targets: list[Targets], cell: float, first: Patch | None = None
+) -> Patch:
+    """The spans are halved where a target is missed by more than its tolerance.
+
+    Of a `first` patch on those breaks, it is a smooth correction.
+    """
     while True:
-        patch, finer = _on(breaks, targets, cell), list(breaks)
-        missed = np.vstack([x.places[misses(patch, x) > x.tolerance] for x in targets])
+        patch, finer = _on(breaks, targets, cell, first), list(breaks)
+        missed = np.vstack([x.places[misses(patch, x) > x.tolerances] for x in targets])
         for axis, places in enumerate(missed.T):
             finer[axis] = halved(breaks[axis], places, np.ones(len(places), bool), SHORTEST * cell)
         if sum(map(len, finer)) == sum(map(len, breaks)):
@@ -78,19 +90,29 @@ def misses(patch: Patch, targets: Targets) -> Array:
     return np.linalg.norm(found - targets.values, axis=1)
 
 
-def _on(breaks: tuple[Array, Array], targets: list[Targets], cell: float) -> Patch:
-    u, v = ([gram(each, order) for order in range(3)] for each in breaks)
-    bending = sum(scipy.sparse.kron(u[k], v[2 - k]) for k in (0, 1, 1, 2))
-    matrix, loads, knots = (STIFF * cell) ** 4 * bending, 0.0, tuple(map(clamped, breaks))
-    origin = targets[0].values.mean(axis=0)
+def _on(
+    breaks: tuple[Array, Array], targets: list[Targets], cell: float, first: Patch | None
+) -> Patch:
+    u, v = ([scipy.sparse.coo_array(gram(x, order)) for order in range(3)] for x in breaks)
+    bending = sum((1 + k % 2) * scipy.sparse.kron(u[k], v[2 - k], "csr") for k in range(3))
+    matrix = ((STIFF_CORRECTION if first else STIFF) * cell) ** 4 * bending
+    origin, knots = targets[0].values.mean(axis=0), tuple(map(clamped, breaks))
+    loads = matrix @ (_poles_on(knots, first) - origin) if first else 0.0
     for each in targets:
         rows = _basis(knots, each.places, each.directions)
         matrix = matrix + rows.T @ scipy.sparse.diags_array(each.weights) @ rows
         values = each.values - origin * (each.directions is None)
         loads = loads + rows.T @ (each.weights[:, None] * values)
-    settings = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    poles = origin + splu(scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", **settings).solve(loads)
+    poles = origin + factorised(matrix)(loads)
     return Patch(breaks, NdBSpline(knots, poles.reshape(len(knots[0]) - 4, -1, 3), 3))
+
+
+def _poles_on(knots: tuple[Array, ...], patch: Patch) -> Array:
+    """Those of the same surface, on knots that include its own."""
+    u, v = (np.convolve(t[1:-1], np.ones(3) / 3, "valid").clip(t[0], t[-1]) for t in knots)
+    values = patch.surface(np.stack(np.meshgrid(u, v, indexing="ij"), axis=2))
+    rows = make_interp_spline(v, values.swapaxes(0, 1), 3, knots[1]).c
+    return make_interp_spline(u, rows.swapaxes(0, 1), 3, knots[0]).c.reshape(-1, 3)
 
 
 def _basis(

@@ -17,10 +17,10 @@ from OCP.TDataStd import TDataStd_Name
 from OCP.XCAFDoc import XCAFDoc_DocumentTool
 
 from ...algebra.arrays import Array
+from ..bodies import Geometry
 from ..charts import Unfit, charts
 from ..curves import Curve
-from ..fairing import faired
-from ..geometry import Geometry
+from ..fairing import faired, on_its_faces
 from ..hull import Hull
 from ..nearest import Nearest, enclosed
 from ..network import network
@@ -32,13 +32,15 @@ from .tessellation import face_sheet, triangulate
 
 #: How far a file's solid may be from the part: in cells, and as a share of its volume.
 DISTANCE, VOLUME = 0.1, 0.01
+#: The mean width in cells below which a sliver of a wall is no face of its own.
+CRUMB = 0.06
 
 
 @dataclass(frozen=True)
 class Try:
     """Its lengths are in cells."""
 
-    #: The triangles are subdivided until their usual side is no longer than this.
+    #: The longest side of a triangle, before those are subdivided once more.
     side: float
     #: The fairing's length, and how far it moves a point.
     length: float
@@ -50,10 +52,10 @@ class Try:
 
 #: Each follows the part's facets more closely than the one before, with more faces.
 TRIES = (
-    Try(0.4, 0.5, 0.06, 0.03, 7.0),
-    Try(0.33, 0.35, 0.045, 0.02, 5.0),
-    Try(0.25, 0.25, 0.04, 0.02, 4.0),
-    Try(0.2, 0.12, 0.02, 0.015, 3.0),
+    Try(0.9, 0.5, 0.06, 0.03, 7.0),
+    Try(0.75, 0.35, 0.045, 0.02, 5.0),
+    Try(0.6, 0.25, 0.04, 0.02, 4.0),
+    Try(0.5, 0.12, 0.02, 0.015, 3.0),
 )
 
 
@@ -92,20 +94,16 @@ def _solids(
     hull: Hull, geometry: Geometry | None, surfaces: Surfaces, cell: float, way: Try, seed: int
 ) -> tuple[list[Any], Array]:
     """With them come the triangles of the part on its true faces."""
-
-    def snap(hull: Hull) -> Hull:
-        if not geometry:
-            return hull
-        on = (hull.sheets >= 0) & (hull.sheets < len(geometry.faces))
-        points = geometry.snapped(hull.points, hull.triangles[on], hull.sheets[on])
-        return replace(hull, points=points)
-
-    while hull.usual_side() > 2 * way.side * cell:
-        hull = hull.subdivided()
-    fine = snap((coarse := hull.without_pinches()).subdivided())
-    smooth = _on_their_surfaces(faired(fine, way.length * cell, way.moves * cell, snap), surfaces)
+    coarse = hull.refined(way.side * cell, cell)
+    true = on_its_faces(coarse, geometry, cell / 2)
+    coarse = coarse.without_crumbs(CRUMB * cell, true).without_pinches()
+    fine = on_its_faces(coarse.subdivided(), geometry, cell / 2)
+    cells = cell * fine.fineness(cell)
+    smooth = _on_their_surfaces(
+        faired(fine, way.length * cell, way.moves * cells, geometry), surfaces
+    )
     found = charts(coarse, smooth, way.radius * cell, np.random.default_rng(seed))
-    faces = network(smooth, found, surfaces.project, cell, way.tolerance * cell)
+    faces = network(smooth, found, surfaces.project, cells, way.tolerance)
     return solids_of(faces, surfaces), fine.corners
 
 
@@ -143,7 +141,7 @@ def _check_the_distance(shape: Any, corners: Array, cell: float) -> None:
         raise Unfit(error) from error
     for some, others in ((triangles, corners), (corners, triangles)):
         probes = np.unique(np.concatenate(some), axis=0)
-        if (distances := Nearest(others)(probes).distances).max() > DISTANCE * cell:
+        if (distances := Nearest(others, cell)(probes).distances).max() > DISTANCE * cell:
             place = probes[distances.argmax()].round(3).tolist()
             raise Unfit(f"it is {distances.max() / cell:.2g} cells from the part at {place}")
 

@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import os
-import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from firedrake import Function, FunctionSpace, JacobianDeterminant, TestFunction, assemble, dx
 
-from ..algebra.parallel import Array, Indices, Ranks
+from ..algebra.parallel import Array, Indices
+from ..geometry.bodies import Geometry
 from ..levelset.cells import global_numbers
-from ..manufacture.rules.rule import in_words
-from ..meshing import coordinates
-from ..meshing.conforming import Complex, face_marker, row_numbers, sides
-from ..meshing.labels import CELL_MARKERS, label_points, label_values, stratum
-from ..meshing.markers import nodes_of_facets
-from . import worker
-from .geometry import UNITS, Geometry
+from . import coordinates
+from .conforming import Complex, face_marker, row_numbers, sides
+from .labels import CELL_MARKERS, label_points, label_values, stratum
+from .markers import nodes_of_facets
 
 #: A facet is on a face if its corners are within this share of the geometry's size.
 ON_A_FACE = 5e-4
@@ -29,10 +24,6 @@ KEPT_VOLUME = 0.3
 LABEL = "htr_face"
 
 
-def read(path: str | os.PathLike[str], dim: int | None) -> Geometry:
-    return worker.call("reading.read", Path(path).read_bytes(), os.fspath(path), dim)
-
-
 def attach(mesh: Any, geometry: Geometry | None) -> Any:
     mesh.topology._htr_geometry = geometry
     return mesh
@@ -40,30 +31,6 @@ def attach(mesh: Any, geometry: Geometry | None) -> Any:
 
 def geometry_of(mesh: Any) -> Geometry | None:
     return getattr(mesh.topology, "_htr_geometry", None)
-
-
-def follow(mesh: Any, path: str | None) -> None:
-    """Attach the geometry in the file, or else check the one that the mesh has."""
-    ranks, geometry = Ranks(mesh.comm), geometry_of(mesh)
-    if path:
-        if mesh.extruded or not coordinates.is_plain(mesh) or mesh.topological_dimension < 2:
-            raise ValueError(
-                "The option geometry needs a mesh in 2D or 3D that is not curved, periodic, "
-                "immersed or extruded. Leave it out."
-            )
-        geometry = ranks.comm.bcast(ranks.on_root(lambda: read(path, mesh.topological_dimension)))
-    if not geometry:
-        return
-    geometry = _in_the_meshs_unit(geometry, mesh)
-    why = _mismatch(geometry, mesh)
-    if why and path:
-        raise ValueError(
-            f"The mesh was not made from geometry={path!r}: {why}. Name the file that it was made "
-            "from, and do not move the mesh; or make it with mesh_from_step."
-        )
-    if why:
-        warnings.warn(f"The mesh has left its STEP file's faces: {why}.", stacklevel=2)
-    attach(mesh, None if why else geometry)
 
 
 def with_faces(mesh: Complex, geometry: Geometry | None, regions: Indices | None = None) -> Complex:
@@ -84,7 +51,7 @@ def with_faces(mesh: Complex, geometry: Geometry | None, regions: Indices | None
 def label_faces(mesh: Any, plex: Any, point_of: Indices) -> None:
     """On a copy of its DMPlex, which has the points `point_of`."""
     if geometry := geometry_of(mesh):
-        facets, corners, walls = _bounding_facets(mesh)
+        facets, corners, walls = bounding_facets(mesh)
         faces, facets = _faces(geometry, corners, walls), point_of[facets]
         plex.removeLabel(LABEL)
         found = {k: facets[(faces == k) & (facets >= 0)] for k in set(faces.tolist()) - {-1}}
@@ -127,7 +94,7 @@ def _faces(geometry: Geometry, corners: Array, walls: Any) -> Indices:
     return found
 
 
-def _bounding_facets(mesh: Any) -> tuple[Indices, Array, Any]:
+def bounding_facets(mesh: Any) -> tuple[Indices, Array, Any]:
     """This rank's that bound the domain or a marker's cells, their corners, and which are walls."""
     plex, closure = mesh.topology_dm, mesh.cell_closure
     last = plex.getHeightStratum(1)[1]
@@ -140,25 +107,3 @@ def _bounding_facets(mesh: Any) -> tuple[Indices, Array, Any]:
         facets = np.union1d(facets, np.flatnonzero(once & (counts == 2)))
     nodes = nodes_of_facets(FunctionSpace(mesh, "CG", 1), facets)
     return facets, coordinates.vertex_positions(mesh)[nodes], np.isin(facets, walls)
-
-
-def _in_the_meshs_unit(geometry: Geometry, mesh: Any) -> Geometry:
-    ranks, x = Ranks(mesh.comm), mesh.coordinates.dat.data_ro
-    size = np.linalg.norm([ranks.max(each, -np.inf) - ranks.min(each) for each in x.T])
-    units = [geometry.unit, *UNITS.values()]
-    misfits = np.abs(np.log(np.array(units) * size / (geometry.unit * geometry.size)))
-    return geometry.in_units_of(units[misfits.argmin()]) if misfits.argmin() else geometry
-
-
-def _mismatch(geometry: Geometry, mesh: Any) -> str:
-    _, corners, walls = _bounding_facets(mesh)
-    faces, off = geometry.faces_of(corners := corners[walls], walls=True)
-    worst: Any = max(zip(off, corners.mean(axis=1).tolist(), strict=True), default=(0, []))
-    distance, place = max(mesh.comm.allgather(worst))
-    if distance > ON_A_FACE * geometry.size:
-        return f"its wall at {in_words(place)} is on no face"
-    meshed = set(mesh.comm.allreduce(np.unique(faces).tolist()))
-    for number, face in enumerate(geometry.faces):
-        if len(face.bodies) == 1 and number not in meshed:
-            return f"it lacks the face at {in_words(face.sheet.points.mean(axis=0).tolist())}"
-    return ""

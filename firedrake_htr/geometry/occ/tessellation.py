@@ -13,15 +13,15 @@ from OCP.GCPnts import GCPnts_TangentialDeflection
 from OCP.TopAbs import TopAbs_REVERSED
 from OCP.TopLoc import TopLoc_Location
 
-from ..geometry import Sheet
+from ..bodies import Sheet
 from ..nearest import unit
 
-#: The most that neighbouring simplices turn by, in radians.
-ANGLE = 0.3
+#: The most that neighbouring triangles turn by, in radians; and segments.
+ANGLE, CURVE_ANGLE = 0.3, 0.02
 
 
-def triangulate(shape: Any, sag: float, angle: float = ANGLE) -> None:
-    BRepMesh_IncrementalMesh(shape, sag, False, angle, False)
+def triangulate(shape: Any, sag: float) -> None:
+    BRepMesh_IncrementalMesh(shape, sag, False, ANGLE, False)
 
 
 def face_sheet(face: Any) -> Sheet:
@@ -40,7 +40,7 @@ def face_sheet(face: Any) -> Sheet:
 
 def edge_sheet(edge: Any, sag: float, dim: int) -> Sheet:
     curve = BRepAdaptor_Curve(edge)
-    places = GCPnts_TangentialDeflection(curve, ANGLE / 3, sag)
+    places = GCPnts_TangentialDeflection(curve, CURVE_ANGLE, sag)
     steps = [places.Parameter(k + 1) for k in range(places.NbPoints())]
     points = np.array([curve.Value(t).Coord() for t in steps])[:, :dim]
     along = unit(np.array([curve.DN(t, 1).Coord() for t in steps])[:, :dim])

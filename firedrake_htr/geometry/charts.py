@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
+from scipy.spatial import KDTree
 
 from ..algebra.arrays import Array, Indices, Mask
 from .hull import Hull, laplacian, sides_of
@@ -122,9 +123,13 @@ def _flattened(hull: Hull, triangles: Indices) -> Chart | None:
 
 def crossing(segments: Array) -> Mask:
     """Those in the plane that cross another. They may share their ends."""
-    start, normal = segments[:, 0], area_vectors(segments)
-    heights = [
-        ((end[None] - start[:, None]) * normal[:, None]).sum(2) for end in segments.swapaxes(0, 1)
-    ]
-    straddles = heights[0] * heights[1] < -1e-12 * (normal**2).sum(axis=1)[:, None] ** 2
-    return (straddles & straddles.T).any(axis=1)
+    normals, found = area_vectors(segments), np.zeros(len(segments), bool)
+    squares = (normals**2).sum(axis=1)
+    pairs = KDTree(segments.mean(axis=1)).query_pairs(squares.max() ** 0.5, output_type="ndarray")
+
+    def straddles(a: Indices, b: Indices) -> Mask:
+        heights = np.einsum("pia,pa->pi", segments[b] - segments[a, :1], normals[a])
+        return heights.prod(axis=1) < -1e-12 * squares[a] ** 2
+
+    found[pairs[straddles(pairs[:, 0], pairs[:, 1]) & straddles(pairs[:, 1], pairs[:, 0])]] = True
+    return found

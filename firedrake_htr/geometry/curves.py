@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse
 from scipy.interpolate import BSpline
-from scipy.sparse.linalg import spsolve
 
 from ..algebra.arrays import Array, Mask
 from .nearest import unit
+
+GAUSS = np.polynomial.legendre.leggauss(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def resampled(t: Array, points: Array, at: Array) -> Array:
 
 def spline_near(t: Array, points: Array, tolerance: float, span: float) -> BSpline:
     """With spans of at most this length, which are halved where a point is too far from it."""
-    breaks, shortest = even_breaks(t[0], t[-1], span), 1.5 * np.diff(t).max()
+    breaks = even_breaks(t[0], t[-1], max(span, shortest := 2 * np.diff(t).max()))
     while True:
         curve = spline_on(breaks, t, points)
         far = np.linalg.norm(curve(t) - points, axis=1) > tolerance
@@ -89,20 +89,31 @@ def spline_near(t: Array, points: Array, tolerance: float, span: float) -> BSpli
 
 def spline_on(breaks: Array, t: Array, points: Array) -> BSpline:
     """By least squares, and through the ends. If those are one point, it is smooth there."""
-    knots = clamped(breaks)
-    values = BSpline.design_matrix(t, knots, 3)
-    matrix = values.T @ values + 1e-3 * np.diff(breaks).min() ** 3 * gram(breaks, 2)
-    if np.array_equal(points[0], points[-1]):
-        basis = BSpline(knots, np.eye(len(knots) - 4), 3)
-        for order in (1, 2):
-            jump = np.diff(basis(t[[0, -1]], order), axis=0)
-            jump = scipy.sparse.csr_array(jump / np.abs(jump).max())
-            matrix = matrix + 1e8 * jump.T @ jump
-    matrix, poles = scipy.sparse.csc_array(matrix), np.zeros((len(knots) - 4, points.shape[1]))
+    values = BSpline.design_matrix(t, knots := clamped(breaks), 3)
+    matrix = (values.T @ values).toarray() + 1e-3 * np.diff(breaks).min() ** 3 * gram(breaks, 2)
+    for order in (1, 2) if np.array_equal(points[0], points[-1]) else ():
+        jump = np.diff(_basis(breaks)(t[[0, -1]], order), axis=0)
+        matrix += 1e8 * jump.T @ jump / np.abs(jump).max() ** 2
+    poles = np.zeros((len(matrix), points.shape[1]))
     poles[-1] = points[-1] - points[0]
     loads = values.T @ (points - points[0]) - matrix @ poles
-    poles[1:-1] = spsolve(matrix[1:-1, 1:-1], loads[1:-1])
+    poles[1:-1] = np.linalg.solve(matrix[1:-1, 1:-1], loads[1:-1])
     return BSpline(knots, np.vstack([poles[:-1] + points[0], points[-1]]), 3)
+
+
+def in_parts(curve: Curve, spans: int) -> list[Curve]:
+    """A spline in parts of at most so many spans."""
+    if not isinstance(curve, BSpline):
+        return [curve]
+    breaks = np.unique(curve.t)
+    cuts = breaks[np.linspace(0, len(breaks) - 1, (len(breaks) - 2) // spans + 2).astype(int)]
+    for cut in cuts[1:-1]:
+        curve = curve.insert_knot(cut, 2)
+    ends = np.append(0, np.searchsorted(curve.t, cuts[1:]) - 1)
+    return [
+        BSpline(clamped(breaks[(low <= breaks) & (breaks <= high)]) - low, curve.c[a : b + 1], 3)
+        for low, high, a, b in zip(cuts, cuts[1:], ends, ends[1:], strict=False)
+    ]
 
 
 def even_breaks(low: float, high: float, span: float) -> Array:
@@ -120,11 +131,12 @@ def clamped(breaks: Array) -> Array:
     return np.pad(breaks, 3, mode="edge")
 
 
-def gram(breaks: Array, order: int) -> scipy.sparse.csr_array:
+def gram(breaks: Array, order: int) -> Array:
     """The integrals of the products of the basis functions' derivatives."""
-    nodes, weights = np.polynomial.legendre.leggauss(4)
-    half = np.diff(breaks)[:, None] / 2
-    basis = BSpline(clamped(breaks), np.eye(len(breaks) + 2), 3)
-    values = basis((breaks[:-1, None] + half * (1 + nodes)).ravel(), order)
-    values = scipy.sparse.csr_array(np.sqrt(half * weights).reshape(-1, 1) * values)
-    return values.T @ values
+    (nodes, weights), half = GAUSS, np.diff(breaks)[:, None] / 2
+    values = _basis(breaks)((breaks[:-1, None] + half * (1 + nodes)).ravel(), order)
+    return values.T @ ((half * weights).reshape(-1, 1) * values)
+
+
+def _basis(breaks: Array) -> BSpline:
+    return BSpline(clamped(breaks), np.eye(len(breaks) + 2), 3)

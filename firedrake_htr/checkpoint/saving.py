@@ -22,13 +22,13 @@ from mpi4py import MPI
 from pyadjoint import stop_annotating
 
 from ..algebra.parallel import Ranks, agree_on_names
-from ..cad.following import attach
-from ..cad.geometry import Edge, Face, Geometry, Sheet, Tags
-from ..checkpoint.mesh_file import bytes_of
-from ..checkpoint.nodal_file import opened, opened_alone
+from ..geometry.bodies import Edge, Face, Geometry, Sheet, Tags
 from ..meshing.conforming import Fitted
+from ..meshing.faces import attach
+from ..output.files import naming, replace_durably, require_room, require_writable
 from ..records import Iteration, Level, Status
-from .files import naming, replace_durably, require_room, require_writable
+from .mesh_file import bytes_of
+from .nodal_file import opened, opened_alone
 
 GROUP, VERSION = "firedrake_htr_saved", 1
 #: Beside `Shape` and `Result`. Their names and those of their fields are a part of the format.

@@ -8,9 +8,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from ..algebra.arrays import Array, Indices, Mask
-from .nearest import area_vectors, unit
+from .nearest import area_vectors, facet_normals, unit
+
+#: The thickness in cells below which a part counts as thin, and the least fineness.
+THIN, FINEST = 0.6, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,20 +46,63 @@ class Hull:
         order = np.argsort(forwards)
         return order[np.searchsorted(forwards, backwards, sorter=order)]
 
-    def usual_side(self) -> float:
-        """The median length of those of its free sheets, or of all if it has none."""
-        free = (self.sheets < 0) | (self.sheets >= 0).all()
-        ends = self.points[self.sides[free.repeat(3)]]
-        return float(np.median(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)))
+    def fineness(self, cell: float) -> Array:
+        """For each point 1, or less where the part or a gap is a fraction of a cell thin.
+
+        A triangle is near to another if their centres are, and their normals are opposite.
+        """
+        centres, normals = self.corners.mean(axis=1), THIN / 2 * cell * facet_normals(self.corners)
+        others = KDTree(np.column_stack([centres, -normals]))
+        free = self.sheets < 0
+        gaps = others.query(np.column_stack([centres, normals])[free], eps=0.2)[0]
+        found = np.ones(len(self.points))
+        np.minimum.at(
+            found, self.triangles[free], np.maximum(gaps / (THIN * cell), FINEST)[:, None]
+        )
+        return found
+
+    def refined(self, side: float, cell: float) -> Hull:
+        """With no side that is longer than this, times the fineness."""
+        hull = self
+        while True:
+            lengths = np.linalg.norm(np.diff(hull.points[hull.sides], axis=1)[:, 0], axis=1)
+            if not (long := lengths > side * hull.fineness(cell)[hull.sides].mean(axis=1)).any():
+                return hull
+            longest = 3 * np.arange(len(hull.sheets)) + lengths.reshape(-1, 3).argmax(axis=1)
+            while len(more := longest[long.reshape(-1, 3).any(axis=1) & ~long[longest]]):
+                long[more] = long[hull.twins[more]] = True
+            hull = hull._bisected(long, longest)
+
+    def _bisected(self, chosen: Mask, longest: Indices) -> Hull:
+        """A triangle with a chosen side is halved at its longest, and then at its others."""
+        points, middles = self._middles(chosen)
+        order = longest[:, None] - longest[:, None] % 3 + (longest[:, None] + np.arange(3)) % 3
+        (a, b, c), (ab, bc, ca) = self.triangles.ravel()[order].T, middles[order].T
+        children = [
+            (ab < 0, (a, b, c)),
+            ((ab >= 0) & (bc < 0), (ab, b, c)),
+            (bc >= 0, (ab, b, bc)),
+            (bc >= 0, (ab, bc, c)),
+            ((ab >= 0) & (ca < 0), (a, ab, c)),
+            (ca >= 0, (a, ab, ca)),
+            (ca >= 0, (ca, ab, c)),
+        ]
+        triangles = np.vstack([np.column_stack(corners)[has] for has, corners in children])
+        return Hull(points, triangles, np.concatenate([self.sheets[has] for has, _ in children]))
+
+    def _middles(self, chosen: Mask) -> tuple[Array, Indices]:
+        """The points with one more on each chosen side, and for each side that one or −1."""
+        own = chosen & (np.arange(len(self.sides)) < self.twins)
+        numbers = np.where(own, len(self.points) + np.cumsum(own) - 1, -1)
+        points = np.vstack([self.points, self.points[self.sides[own]].mean(axis=1)])
+        return points, np.maximum(numbers, numbers[self.twins])
 
     def subdivided(self) -> Hull:
         """Triangle k becomes 4k to 4k + 2 at its corners, and 4k + 3 between them."""
-        own = np.arange(len(self.sides)) < self.twins
-        numbers = len(self.points) + np.cumsum(own) - 1
-        middles = np.where(own, numbers, numbers[self.twins]).reshape(-1, 3)
+        points, middles = self._middles(np.ones(len(self.sides), bool))
+        middles = middles.reshape(-1, 3)
         outer = np.stack([self.triangles, middles, np.roll(middles, 1, axis=1)], axis=2)
         triangles = np.concatenate([outer, middles[:, None]], axis=1).reshape(-1, 3)
-        points = np.vstack([self.points, self.points[self.sides[own]].mean(axis=1)])
         return Hull(points, triangles, self.sheets.repeat(4))
 
     def borders(self, labels: Indices) -> Mask:
@@ -73,6 +120,19 @@ class Hull:
         pairs = np.column_stack([self.sides[on, 0], labels.repeat(3)[on]])
         pairs, counts = np.unique(pairs, axis=0, return_counts=True)
         return np.unique(pairs[counts > 1, 0])
+
+    def without_crumbs(self, width: float, true: Hull) -> Hull:
+        """A free sheet takes over the exact faces beside it that on the `true` hull are so narrow."""
+        face, on = self.connected(self.sheets), self.borders(self.sheets)
+        lengths = np.linalg.norm(np.diff(self.points[self.sides], axis=1)[:, 0], axis=1)
+        areas = np.bincount(
+            face, (area_vectors(true.corners) * facet_normals(self.corners)).sum(axis=1)
+        )
+        narrow = 2 * areas < width * np.bincount(face.repeat(3), lengths * on)
+        beside = np.zeros(len(areas), np.intp)
+        np.minimum.at(beside, face.repeat(3), self.sheets[self.twins // 3])
+        taken = (narrow & (beside < 0))[face] & (self.sheets >= 0)
+        return replace(self, sheets=np.where(taken, beside[face], self.sheets))
 
     def without_pinches(self) -> Hull:
         """A free sheet takes over the triangles around a pinch that it has a part in."""

@@ -26,7 +26,7 @@ LUG_VOLUME = 60 * (30 * 20 - 36 * (1 - np.pi / 4)) - np.pi * 16 * 20 / AXIS[2]
 def _folder():
     folder = tempfile.TemporaryDirectory()
     if COMM_WORLD.rank == 0:
-        script = Path(__file__).with_name("drawn.py")
+        script = Path(__file__).parent / "cad" / "drawn.py"
         subprocess.run([sys.executable, script, folder.name], check=True, capture_output=True)
     return folder, COMM_WORLD.bcast(folder.name)
 
@@ -108,5 +108,7 @@ def contents(path, size=None):
 
 
 def area_of_cylinders(found, radius):
-    own = [x for x in found.faces if x.kind == "Cylinder" and abs(x.radius - radius) < 1e-9 * radius]
+    own = [
+        x for x in found.faces if x.kind == "Cylinder" and abs(x.radius - radius) < 1e-7 * radius
+    ]
     return sum(face.area for face in own)

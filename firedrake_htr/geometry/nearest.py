@@ -7,10 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..algebra.arrays import Array, Indices
+from ..algebra.arrays import Array, Indices, Mask
 
 #: The simplices that are tried for a point: at first, and at most.
-TRIES = 6, 96
+TRIES = 6, 1536
+#: From so many of its pieces' radii away, any of those that are about the nearest will do.
+FAR = 3
+#: A point that is straight above a simplex, and within this share of that radius, is on it.
+ON = 0.02
 #: Long simplices are split for the search, until they are this share of the extent of all.
 PIECE = 0.03
 
@@ -25,22 +29,23 @@ class Found:
 
 
 class Nearest:
-    """`corners` has the corners of each simplex."""
+    """`corners` has those of each simplex. Those that are longer than a `cell` slow the search."""
 
-    def __init__(self, corners: Array) -> None:
+    def __init__(self, corners: Array, cell: float = np.inf) -> None:
         self.corners = corners
-        self._longest = PIECE * np.linalg.norm(np.ptp(corners, axis=(0, 1)))
-        pieces, self._whole = split(corners, self._longest)
+        longest = min(cell, PIECE * float(np.linalg.norm(np.ptp(corners, axis=(0, 1)))))
+        pieces, self._whole = split(corners, longest)
         self._tree = KDTree(centres := pieces.mean(axis=1))
         self._radius = np.linalg.norm(pieces - centres[:, None], axis=2).max()
 
     def __call__(self, points: Array) -> Found:
         simplices, weights = np.zeros(len(points), np.intp), np.zeros((len(points), self._count))
-        for batch in np.array_split(np.arange(len(points)), len(points) // 20_000 + 1):
-            tries = TRIES[0]
-            while len(batch) and tries <= TRIES[1]:
-                simplices[batch], weights[batch], doubtful = self._best(points[batch], tries)
-                batch, tries = batch[doubtful], 4 * tries
+        left, tries = np.arange(len(points)), TRIES[0]
+        while len(left) and tries <= TRIES[1]:
+            doubtful = np.zeros(len(points), bool)
+            for some in np.array_split(left, len(left) * tries // 100_000 + 1):
+                simplices[some], weights[some], doubtful[some] = self._best(points[some], tries)
+            left, tries = np.flatnonzero(doubtful), 4 * tries
         found = np.einsum("pi,pia->pa", weights, self.corners[simplices])
         return Found(found, np.linalg.norm(points - found, axis=1), simplices, weights)
 
@@ -54,7 +59,7 @@ class Nearest:
     def _count(self) -> int:
         return self.corners.shape[1]
 
-    def _best(self, points: Array, tries: int) -> tuple[Indices, Array, Array]:
+    def _best(self, points: Array, tries: int) -> tuple[Indices, Array, Mask]:
         """Of facets that are equally near, the one that the point faces tells its side."""
         reach, near = self._tree.query(points, list(range(1, min(tries, self._tree.n) + 1)))
         corners = self.corners[self._whole[near]] - points[:, None, None]
@@ -64,8 +69,13 @@ class Nearest:
         if self._count == points.shape[1]:
             distances -= 1e-6 * np.abs((chords * facet_normals(corners)).sum(axis=2))
         best = np.arange(len(points)), distances.argmin(axis=1)
-        doubtful = (reach[:, -1] ** 2 < distances[best] ** 2 + self._radius**2) & (
-            tries < self._tree.n
+        least, reach = distances[best], reach[:, -1]
+        enough = np.where(
+            least > FAR * self._radius, np.hypot(least, self._radius), least + self._radius
+        )
+        on_it = (least < ON * self._radius) & (weights[best] > 0).all(axis=1)
+        doubtful = (
+            (reach < enough) & ~on_it & (least > 1e-9 * self._radius) & (tries < self._tree.n)
         )
         return self._whole[near][best], weights[best], doubtful
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.interpolate import BSpline, make_interp_spline
 
-from ..algebra.arrays import Array, Indices
+from ..algebra.arrays import Array, Indices, Mask
 from .charts import Chart, Unfit, crossing
 from .curves import (
     Curve,
@@ -31,12 +31,16 @@ from .patches import SPAN, Patch, Targets, first_breaks, fitted, misses
 GAP, WIDEST_GAP = 3e-4, 1e-2
 #: In cells: the distance between the points at which a surface is held to an edge.
 STEP = 0.08
+#: The fewest of them and the most, and the least share of a cell that an edge is fitted for.
+STEPS, CLOSEST = (12, 2000), 0.02
 #: The weights of an edge and of the slope across it, as the widths in cells of strips of surface.
 HOLD, HOLD_SLOPE = 3e3, 0.3
+#: That of an edge's end from the first fit on, as an area in cells.
+HOLD_AN_END = 3.0
 #: The zigzag between two charts is smoothed over this many times the surfaces' tolerance.
 SEAM = 60
-#: The most area, in cells, whose triangles may face against their surface. A sliver's does.
-FOLD = 0.01
+#: The least cosine between a surface's normals within one triangle.
+FOLD = -0.5
 #: Two exact faces have a corner where their border turns by more than this cosine.
 CORNER = 0.85
 
@@ -53,6 +57,8 @@ class Border:
     curve: Curve
     #: By a spline face's number, the same curve among its parameters.
     traces: dict[int, BSpline] = field(default_factory=dict)
+    #: The parameters at which those faces are held to it.
+    steps: Array = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,25 +89,30 @@ class Network:
 
 
 def network(
-    hull: Hull, charts: list[Chart], project: Projection, cell: float, tolerance: float
+    hull: Hull, charts: list[Chart], project: Projection, cells: Array, tolerance: float
 ) -> Network:
-    """`tolerance` is how far a surface may be from the hull."""
+    """`cells` has the size of a cell at each point. A surface is within `tolerance` of them."""
     labels = len(charts) + hull.connected(hull.sheets)
     for number, chart in enumerate(charts):
         labels[chart.triangles] = number
-    labels = np.unique(labels, return_inverse=True)[1]
-    bulk = [_targets(hull, chart, tolerance) for chart in charts]
-    rough = [fitted(first_breaks(each.places, cell), [each], cell) for each in bulk]
-    fitter = _Borders(hull, labels, charts, rough, project, cell, tolerance)
-    borders = [fitter.border(chain) for chain in hull.chains(labels, _corners(hull))]
+    labels, rough = np.unique(labels, return_inverse=True)[1], []
+    chains = hull.chains(labels, _corners(hull))
+    ends = np.array([hull.along(chain)[[0, -1]] for chain in chains])
+    bulk = [_targets(hull, chart, tolerance, cells, np.isin(chart.nodes, ends)) for chart in charts]
+    for chart, points in zip(charts, bulk, strict=True):
+        own = cells[chart.nodes]
+        rough.append(fitted(first_breaks(points.places, own.mean()), [points], own.min()))
+    fitter = _Borders(hull, labels, charts, rough, project, cells, tolerance)
+    borders = fitter.borders(chains)
     patches, gap = [], 0.0
-    for number, (first, points) in enumerate(zip(rough, bulk, strict=True)):
-        own = [border for border in borders if number in border.faces]
-        edges, slopes = zip(*(fitter.targets(border, number) for border in own), strict=True)
-        patches.append(patch := fitted(first.breaks, [points, *edges, *filter(None, slopes)], cell))
-        gap = max(gap, *(misses(patch, each).max() for each in edges))
-        _check(hull, charts[number], patch, edges, cell)
-    if gap > WIDEST_GAP * cell:
+    for number, (chart, first, points) in enumerate(zip(charts, rough, bulk, strict=True)):
+        pairs = [fitter.targets(border, number) for border in borders if number in border.faces]
+        edges, slopes = ([x for x in each if x] for each in zip(*pairs, strict=True))
+        targets = [points, *(Targets.joined(each) for each in (edges, slopes) if each)]
+        patches.append(patch := fitted(first.breaks, targets, cells[chart.nodes].min(), first))
+        gap = max(gap, misses(patch, targets[1]).max())
+        _refuse_a_fold(hull, chart, patch)
+    if gap > WIDEST_GAP * cells.max():
         raise Unfit(f"its faces have a gap of {gap:.2g} mm")
     return Network(hull, labels, patches, borders, gap)
 
@@ -114,51 +125,64 @@ class _Borders:
         charts: list[Chart],
         patches: list[Patch],
         project: Projection,
-        cell: float,
+        cells: Array,
         tolerance: float,
     ) -> None:
         self._hull, self._labels, self._charts, self._patches = hull, labels, charts, patches
-        self._project, self._cell, self._tolerance = project, cell, tolerance
+        self._project, self._cells, self._tolerance = project, cells, tolerance
+        self._gap = GAP * cells.max()
         self._sheets = hull.sheets[np.unique(labels, return_index=True)[1]]
 
-    def border(self, chain: Indices) -> Border:
+    def borders(self, chains: list[Indices]) -> list[Border]:
+        """Those that cross on a face are fitted again, and more closely."""
+        found, again = [self._border(chain, 1.0) for chain in chains], np.ones(len(chains))
+        while crossed := set().union(*(self._crossed(found, k) for k in range(len(self._charts)))):
+            for k in crossed:
+                again[k] /= 2.5
+                if again[k] < CLOSEST:
+                    place = self._hull.points[found[k].nodes[0]].round(3).tolist()
+                    raise Unfit(f"two edges cross near {place}")
+                found[k] = self._border(chains[k], again[k])
+        return found
+
+    def _crossed(self, borders: list[Border], face: int) -> set[int]:
+        own = [k for k, border in enumerate(borders) if face in border.faces]
+        lines = [borders[k].traces[face](borders[k].steps) for k in own]
+        outline = np.concatenate([np.stack([x[:-1], x[1:]], axis=1) for x in lines])
+        return set(np.repeat(own, [len(x) - 1 for x in lines])[crossing(outline)].tolist())
+
+    def _border(self, chain: Indices, share: float) -> Border:
+        """It is fitted as if the cells were this share of their size."""
         hull, nodes = self._hull, self._hull.along(chain)
         faces = int(self._labels[chain[0] // 3]), int(self._labels[hull.twins[chain[0]] // 3])
         free = [face for face in faces if face < len(self._charts)]
         exact = [int(self._sheets[face]) for face in faces if face not in free]
-        points = hull.points[nodes]
-        if not free and (plain := line_or_arc(points, 0.1 * GAP * self._cell)):
+        points, cell = hull.points[nodes], share * self._cells[nodes].min()
+        if not free and (plain := line_or_arc(points, 0.1 * self._gap)):
             return Border(nodes, faces, plain)
         t = lengths_along(points)
-        dense = np.linspace(0, t[-1], max(int(t[-1] / (STEP * self._cell)), 12))
+        dense = np.linspace(0, t[-1], int(np.clip(t[-1] / (STEP * cell), *STEPS)))
         places = {face: resampled(t, self._charts[face].at(nodes), dense) for face in free}
         if self._is_a_seam(faces):
-            breaks = even_breaks(0, t[-1], SEAM * self._tolerance)
+            breaks = even_breaks(0, t[-1], max(SEAM * self._tolerance * cell, 2 * dense[1]))
             places = {face: spline_on(breaks, dense, x)(dense) for face, x in places.items()}
-            along = np.mean([self._patches[k].surface(x) for k, x in places.items()], axis=0)
-            for end, shift in zip(
-                (dense, dense[::-1]), points[[0, -1]] - along[[0, -1]], strict=True
-            ):
-                along = along + np.outer(
-                    np.maximum(1 - end / min(t[-1], self._cell), 0) ** 2, shift
-                )
-            along[[0, -1]] = points[[0, -1]]
-            curve = spline_near(dense, along, 0.1 * self._tolerance, SPAN * self._cell)
+            curve = self._seam(points[[0, -1]], dense, places, cell)
         else:
-            curve = self._crease(t, points, dense, exact, 0.3 * self._tolerance * bool(free))
+            curve = self._crease(t, points, dense, exact, 0.3 * self._tolerance * cell * bool(free))
         traces = {}
         for face, near in places.items():
-            near[1:-1] = self._patches[face].nearest(curve(dense), near, 0.2 * self._cell)[1:-1]
-            traces[face] = spline_on(np.unique(curve.t), dense, near)
-        return Border(nodes, faces, curve, traces)
+            found = self._patches[face].nearest(curve(dense), near, 0.2 * cell)
+            near = _drawn_to(near[[0, -1]], dense, found, cell)
+            traces[face] = spline_near(dense, near, self._gap / 2, SPAN * cell)
+        return Border(nodes, faces, curve, traces, dense)
 
     def targets(self, border: Border, face: int) -> tuple[Targets, Targets | None]:
         """The border's points, and across a seam the slopes of a tangent plane that both share."""
-        trace, cell, curve = border.traces[face], self._cell, border.curve
+        trace, cell, curve = border.traces[face], self._cells[border.nodes].min(), border.curve
         assert isinstance(curve, BSpline)
-        t = np.linspace(0, trace.t[-1], max(int(trace.t[-1] / (STEP * cell)), 12))
+        t = border.steps
         places, share = trace(t), np.full(len(t), t[1] * cell)
-        edge = Targets(places, curve(t), HOLD * share, GAP * cell)
+        edge = Targets(places, curve(t), HOLD * share, np.full(len(t), self._gap))
         if not self._is_a_seam(border.faces):
             return edge, None
         normals = sum(self._patches[k].normals(x(t)) for k, x in border.traces.items())
@@ -167,16 +191,22 @@ class _Borders:
         across = unit(trace(t, 1))[:, ::-1] * [1, -1]
         slopes = np.einsum("pda,pd->pa", self._patches[face].slopes(places), across)
         slopes -= (slopes * normals).sum(axis=1, keepdims=True) * normals
-        return edge, Targets(places, slopes, HOLD_SLOPE * cell**2 * share, np.inf, across)
+        return edge, Targets(places, slopes, HOLD_SLOPE * cell**2 * share, np.inf * share, across)
 
     def _is_a_seam(self, faces: tuple[int, int]) -> bool:
         return bool(self._sheets[faces[0]] == self._sheets[faces[1]])
+
+    def _seam(self, ends: Array, t: Array, places: dict[int, Array], cell: float) -> BSpline:
+        """Between the two surfaces, and drawn to its ends."""
+        points = np.mean([self._patches[face].surface(x) for face, x in places.items()], axis=0)
+        points = _drawn_to(ends, t, points, cell)
+        return spline_near(t, points, 0.1 * self._tolerance * cell, SPAN * cell)
 
     def _crease(
         self, t: Array, points: Array, dense: Array, exact: list[int], tolerance: float
     ) -> BSpline:
         """A smooth curve near the points, which is then drawn onto the exact surfaces."""
-        gap, span = GAP * self._cell / 3, SPAN * self._cell
+        gap, span = self._gap / 3, SPAN * self._cells.max()
         smooth = make_interp_spline(t, points, min(3, len(t) - 1))(dense)
         smooth[[0, -1]] = points[[0, -1]]
         smooth = spline_near(dense, smooth, max(tolerance, gap), span)
@@ -185,6 +215,14 @@ class _Borders:
         if np.linalg.norm(on - smooth(dense), axis=1).max() < gap:
             return smooth
         return spline_near(dense, on, gap, span)
+
+
+def _drawn_to(ends: Array, t: Array, points: Array, length: float) -> Array:
+    """A curve's points, bent over this length to have these ends."""
+    pulls = np.maximum(1 - np.column_stack([t, t[::-1]]) / min(t[-1], length), 0)
+    points = points + pulls**2 * (3 - 2 * pulls) @ (ends - points[[0, -1]])
+    points[[0, -1]] = ends
+    return points
 
 
 def _corners(hull: Hull) -> Indices:
@@ -196,23 +234,25 @@ def _corners(hull: Hull) -> Indices:
     return np.flatnonzero((leaving**2).sum(axis=1) > 2 - 2 * CORNER)
 
 
-def _targets(hull: Hull, chart: Chart, tolerance: float) -> Targets:
+def _targets(hull: Hull, chart: Chart, tolerance: float, cells: Array, is_an_end: Mask) -> Targets:
     """Its points, and its triangles' centres, which keep the surface from swinging between them."""
     corners = np.searchsorted(chart.nodes, hull.triangles[chart.triangles])
     x = hull.points[chart.nodes]
     areas = np.linalg.norm(area_vectors(x[corners]), axis=1)
     weights = np.append(np.bincount(corners.ravel(), areas.repeat(3) / 3), 0.2 * areas)
-    places, x = (np.vstack([each, each[corners].mean(axis=1)]) for each in (chart.places, x))
-    return Targets(places, x, weights, tolerance)
+    tolerances = tolerance * cells[chart.nodes]
+    weights[: len(x)] += is_an_end * HOLD_AN_END * cells[chart.nodes] ** 2
+    places, x, tolerances = (
+        np.concatenate([each, each[corners].mean(axis=1)]) for each in (chart.places, x, tolerances)
+    )
+    return Targets(places, x, weights, tolerances)
 
 
-def _check(hull: Hull, chart: Chart, patch: Patch, edges: tuple[Targets, ...], cell: float) -> None:
-    corners = hull.points[hull.triangles[chart.triangles]]
-    normals = patch.normals(chart.at(hull.triangles[chart.triangles]).mean(axis=1))
-    against = -(normals * area_vectors(corners)).sum(axis=1)
-    if against[against > 0].sum() > FOLD * cell**2:
-        raise Unfit(f"a face folds over at {corners[against.argmax(), 0].round(3).tolist()}")
-    outline = np.concatenate([np.stack([x.places[:-1], x.places[1:]], axis=1) for x in edges])
-    if (crossed := crossing(outline)).any():
-        place = patch.surface(outline[crossed][0, 0]).round(3).tolist()
-        raise Unfit(f"two edges cross at {place}")
+def _refuse_a_fold(hull: Hull, chart: Chart, patch: Patch) -> None:
+    """There the normal turns round within a triangle."""
+    corners = np.searchsorted(chart.nodes, hull.triangles[chart.triangles])
+    centres = patch.normals(chart.places[corners].mean(axis=1))
+    cosines = np.einsum("tia,ta->ti", patch.normals(chart.places)[corners], centres).min(axis=1)
+    if cosines.min() < FOLD:
+        place = hull.points[chart.nodes[corners[cosines.argmin(), 0]]].round(3).tolist()
+        raise Unfit(f"a face folds over at {place}")

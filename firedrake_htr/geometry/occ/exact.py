@@ -20,8 +20,8 @@ from OCP.ShapeAnalysis import ShapeAnalysis_Surface
 from scipy.interpolate import BSpline
 
 from ...algebra.arrays import Array
+from ..bodies import Geometry
 from ..curves import Arc, Curve, Line
-from ..geometry import Geometry
 from ..patches import Patch
 from .basics import filled, from_text, parts
 

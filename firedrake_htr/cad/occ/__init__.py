@@ -1,1 +1,0 @@
-"""All that imports OpenCASCADE or Netgen. Only `cad.worker` calls it, in a process of its own."""

@@ -1,0 +1,87 @@
+"""A refined hull on its true faces, and without the kinks of the triangles that it came from."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse
+
+from ..algebra.arrays import Array, Indices, Mask
+from ..algebra.factors import factorised
+from .bodies import Geometry
+from .hull import Hull, laplacian
+
+#: The most times that the points which have gone too far are held more firmly.
+ROUNDS = 10
+
+
+def on_its_faces(hull: Hull, geometry: Geometry | None, length: float) -> Hull:
+    """The free sheets follow their creases, over about this length."""
+    return _followed(hull, _snapped(hull, hull.points, geometry, hull.sheets >= 0), length)
+
+
+def faired(hull: Hull, length: float, tolerance: Array, geometry: Geometry | None) -> Hull:
+    """First its creases, and then its free sheets between them.
+
+    Args:
+        hull: its exact sheets are on their surfaces.
+        length: waves that are shorter than 2π times this go.
+        tolerance: how far each point may move.
+        geometry: has the faces that the creases stay on.
+    """
+    on, free, first = hull.borders(hull.sheets), hull.sheets < 0, hull.points
+    creases = np.unique(np.sort(hull.sides[on & free.repeat(3)], axis=1), axis=0)
+    meeting = np.bincount(hull.sides[on, 0], minlength=len(first))
+    points = _smoothed(first, first, creases, meeting == 2, length, 0.7 * tolerance)
+    points = _snapped(hull, points, geometry, on.reshape(-1, 3).any(axis=1))
+    points = _followed(hull, points, length).points
+    points = _smoothed(first, points, hull.triangles[free], meeting == 0, length, tolerance)
+    return replace(hull, points=points)
+
+
+def _snapped(hull: Hull, points: Array, geometry: Geometry | None, chosen: Mask) -> Array:
+    """Those of the chosen triangles go onto the faces that they belong to."""
+    if not geometry:
+        return points
+    corners, sheets = hull.triangles.ravel(), hull.sheets.repeat(3)
+    on = (sheets >= 0) & (sheets < len(geometry.faces)) & np.isin(corners, hull.triangles[chosen])
+    return geometry.snapped(points, corners[on, None], sheets[on])
+
+
+def _followed(hull: Hull, points: Array, length: float) -> Hull:
+    """With these points, but for those within its free sheets. Else a sliver would turn over."""
+    stiffness, mass = laplacian(hull.points, hull.triangles[hull.sheets < 0])
+    own = np.setdiff1d(np.flatnonzero(mass), hull.sides[hull.borders(hull.sheets)])
+    matrix = stiffness[own][:, own] + scipy.sparse.diags_array(mass[own] / length**2)
+    shifts = points - hull.points
+    shifts[own] = 0
+    shifts[own] = factorised(matrix)(-stiffness[own] @ shifts)
+    return replace(hull, points=hull.points + shifts)
+
+
+def _smoothed(
+    first: Array, now: Array, simplices: Indices, moving: Mask, length: float, tolerance: Array
+) -> Array:
+    """A thin plate that is drawn to the points as they are `now`, and stays near the `first`.
+
+    What one fit misses is fitted too, so that a bar does not shrink.
+    """
+    stiffness, mass = laplacian(first, simplices)
+    if not len(own := np.flatnonzero(moving & (mass > 0))):
+        return now
+    rows, mass, firmness = stiffness[own], mass[own], np.ones(len(own))
+    bending = length**4 * rows[:, own].T @ scipy.sparse.diags_array(1 / mass) @ rows
+    neighbours, moved = (rows[:, own] != 0).astype(float), (now - first)[own]
+    allowed = np.maximum(tolerance[own], np.linalg.norm(moved, axis=1) + 0.3 * tolerance[own])
+    for _ in range(ROUNDS):
+        solve = factorised(bending[:, own] + scipy.sparse.diags_array(springs := firmness * mass))
+        shifts = solve(-bending @ now)
+        shifts -= solve(springs[:, None] * shifts)
+        if (excess := np.linalg.norm(moved + shifts, axis=1) / allowed).max() <= 1.05:
+            break
+        factors = np.where(excess > 1, (1.5 * excess) ** 3, 1)
+        firmness *= np.maximum(factors, neighbours @ factors / neighbours.sum(axis=1))
+    points = now.copy()
+    points[own] += shifts
+    return points

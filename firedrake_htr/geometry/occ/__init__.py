@@ -1,0 +1,1 @@
+"""All that imports OpenCASCADE or Netgen. Only `worker` calls it, in a process of its own."""
