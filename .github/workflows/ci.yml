@@ -22,7 +22,8 @@ jobs:
       - name: Make an environment on top of the image's Firedrake
         run: |
           apt-get update
-          apt-get install -y --no-install-recommends git make python3-venv
+          apt-get install -y --no-install-recommends git make python3-venv \
+            libgl1 libglu1-mesa libxcursor1 libxft2 libxinerama1
           python3 -m venv --system-site-packages /opt/htr
           echo /opt/htr/bin >> "$GITHUB_PATH"
       - name: Lint and test

@@ -17,8 +17,13 @@ ROUNDS = 10
 
 
 def on_its_faces(hull: Hull, geometry: Geometry | None, length: float) -> Hull:
-    """The free sheets follow their creases, over about this length."""
-    return _followed(hull, _snapped(hull, hull.points, geometry, hull.sheets >= 0), length)
+    """First its edges, and then its faces. The rest follows over about this length."""
+    if not geometry:
+        return hull
+    on_edges, exact = hull.sides[hull.edges()], hull.triangles[hull.sheets >= 0]
+    for nodes in (on_edges, exact):
+        hull = _followed(hull, _snapped(hull, hull.points, geometry, nodes), nodes, length)
+    return hull
 
 
 def faired(hull: Hull, length: float, tolerance: Array, geometry: Geometry | None) -> Hull:
@@ -34,25 +39,27 @@ def faired(hull: Hull, length: float, tolerance: Array, geometry: Geometry | Non
     creases = np.unique(np.sort(hull.sides[on & free.repeat(3)], axis=1), axis=0)
     meeting = np.bincount(hull.sides[on, 0], minlength=len(first))
     points = _smoothed(first, first, creases, meeting == 2, length, 0.7 * tolerance)
-    points = _snapped(hull, points, geometry, on.reshape(-1, 3).any(axis=1))
-    points = _followed(hull, points, length).points
+    points = _snapped(hull, points, geometry, creases)
+    points = _followed(hull, points, np.append(creases, hull.triangles[~free]), length).points
     points = _smoothed(first, points, hull.triangles[free], meeting == 0, length, tolerance)
     return replace(hull, points=points)
 
 
-def _snapped(hull: Hull, points: Array, geometry: Geometry | None, chosen: Mask) -> Array:
-    """Those of the chosen triangles go onto the faces that they belong to."""
+def _snapped(hull: Hull, points: Array, geometry: Geometry | None, chosen: Indices) -> Array:
+    """The chosen ones go onto the faces that they belong to."""
     if not geometry:
         return points
     corners, sheets = hull.triangles.ravel(), hull.sheets.repeat(3)
-    on = (sheets >= 0) & (sheets < len(geometry.faces)) & np.isin(corners, hull.triangles[chosen])
+    on = (sheets >= 0) & (sheets < len(geometry.faces)) & np.isin(corners, chosen)
     return geometry.snapped(points, corners[on, None], sheets[on])
 
 
-def _followed(hull: Hull, points: Array, length: float) -> Hull:
-    """With these points, but for those within its free sheets. Else a sliver would turn over."""
-    stiffness, mass = laplacian(hull.points, hull.triangles[hull.sheets < 0])
-    own = np.setdiff1d(np.flatnonzero(mass), hull.sides[hull.borders(hull.sheets)])
+def _followed(hull: Hull, points: Array, given: Indices, length: float) -> Hull:
+    """With the given ones of these points. The others follow, or a sliver would turn over."""
+    own = np.setdiff1d(np.arange(len(points)), given)
+    stiffness, mass = laplacian(
+        hull.points, hull.triangles[np.isin(hull.triangles, own).any(axis=1)]
+    )
     matrix = stiffness[own][:, own] + scipy.sparse.diags_array(mass[own] / length**2)
     shifts = points - hull.points
     shifts[own] = 0

@@ -11,10 +11,12 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..algebra.arrays import Array, Indices, Mask
-from .nearest import area_vectors, facet_normals, unit
+from .nearest import Nearest, area_vectors, facet_normals, unit
 
 #: The thickness in cells below which a part counts as thin, and the least fineness.
 THIN, FINEST = 0.6, 0.1
+#: The width in cells below which a strip between a rim and an edge counts as narrow.
+STRIP = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +49,7 @@ class Hull:
         return order[np.searchsorted(forwards, backwards, sorter=order)]
 
     def fineness(self, cell: float) -> Array:
-        """For each point 1, or less where the part or a gap is a fraction of a cell thin.
+        """For each point 1, or less where the part or a gap is thin, or a strip of a wall narrow.
 
         A triangle is near to another if their centres are, and their normals are opposite.
         """
@@ -59,19 +61,32 @@ class Hull:
         np.minimum.at(
             found, self.triangles[free], np.maximum(gaps / (THIN * cell), FINEST)[:, None]
         )
+        edges, rims = (
+            self.sides[self.edges()],
+            self.sides[self.borders(self.sheets) & free.repeat(3)],
+        )
+        corners, rims = np.intersect1d(edges, rims), np.setdiff1d(rims, edges)
+        if len(edges) and len(rims):
+            widths = Nearest(self.points[edges], cell)(self.points[rims]).distances
+            narrow = widths < 0.3 * KDTree(self.points[corners]).query(self.points[rims])[0]
+            shares = np.maximum(widths[narrow] / (STRIP * cell), FINEST)
+            found[rims[narrow]] = np.minimum(found[rims[narrow]], shares)
         return found
 
     def refined(self, side: float, cell: float) -> Hull:
         """With no side that is longer than this, times the fineness."""
         hull = self
         while True:
-            lengths = np.linalg.norm(np.diff(hull.points[hull.sides], axis=1)[:, 0], axis=1)
+            lengths = hull._lengths()
             if not (long := lengths > side * hull.fineness(cell)[hull.sides].mean(axis=1)).any():
                 return hull
             longest = 3 * np.arange(len(hull.sheets)) + lengths.reshape(-1, 3).argmax(axis=1)
             while len(more := longest[long.reshape(-1, 3).any(axis=1) & ~long[longest]]):
                 long[more] = long[hull.twins[more]] = True
             hull = hull._bisected(long, longest)
+
+    def _lengths(self) -> Array:
+        return np.linalg.norm(np.diff(self.points[self.sides], axis=1)[:, 0], axis=1)
 
     def _bisected(self, chosen: Mask, longest: Indices) -> Hull:
         """A triangle with a chosen side is halved at its longest, and then at its others."""
@@ -109,6 +124,11 @@ class Hull:
         """The sides between triangles of two labels."""
         return labels.repeat(3) != labels[self.twins // 3]
 
+    def edges(self) -> Mask:
+        """The sides between two exact sheets."""
+        exact = (self.sheets >= 0).repeat(3)
+        return self.borders(self.sheets) & exact & exact[self.twins]
+
     def connected(self, labels: Indices) -> Indices:
         """A number for each set of triangles of one label that their sides join."""
         within = np.flatnonzero(~self.borders(labels))
@@ -121,14 +141,11 @@ class Hull:
         pairs, counts = np.unique(pairs, axis=0, return_counts=True)
         return np.unique(pairs[counts > 1, 0])
 
-    def without_crumbs(self, width: float, true: Hull) -> Hull:
-        """A free sheet takes over the exact faces beside it that on the `true` hull are so narrow."""
+    def without_crumbs(self, width: float) -> Hull:
+        """A free sheet takes over the exact faces beside it that are narrower than this."""
         face, on = self.connected(self.sheets), self.borders(self.sheets)
-        lengths = np.linalg.norm(np.diff(self.points[self.sides], axis=1)[:, 0], axis=1)
-        areas = np.bincount(
-            face, (area_vectors(true.corners) * facet_normals(self.corners)).sum(axis=1)
-        )
-        narrow = 2 * areas < width * np.bincount(face.repeat(3), lengths * on)
+        areas = np.bincount(face, np.linalg.norm(area_vectors(self.corners), axis=1))
+        narrow = 2 * areas < width * np.bincount(face.repeat(3), self._lengths() * on)
         beside = np.zeros(len(areas), np.intp)
         np.minimum.at(beside, face.repeat(3), self.sheets[self.twins // 3])
         taken = (narrow & (beside < 0))[face] & (self.sheets >= 0)

@@ -227,8 +227,7 @@ def _drawn_to(ends: Array, t: Array, points: Array, length: float) -> Array:
 
 def _corners(hull: Hull) -> Indices:
     """Those within the creases between two exact sheets."""
-    exact = (hull.sheets >= 0).repeat(3)
-    sides = hull.sides[hull.borders(hull.sheets) & exact & exact[hull.twins]]
+    sides = hull.sides[hull.edges()]
     leaving = np.zeros_like(hull.points)
     np.add.at(leaving, sides[:, 0], unit(np.diff(hull.points[sides], axis=1)[:, 0]))
     return np.flatnonzero((leaving**2).sum(axis=1) > 2 - 2 * CORNER)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import closing
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,13 +35,13 @@ class PosedProblem:
     def __init__(self, problem: Problem, body: Body, sharp: Array, scalars: Array) -> None:
         self._problem, self._body, self._sharp, self._scalars = problem, body, sharp, scalars
         self._linear, raised = np.append(0, problem.linear) > 0, problem.survey.raised
-        self._whole = self._spread(np.ones(len(body.cells), bool))
         self._solved_on = self._without_the_void() or self._whole
         count, most = self._solved_on.count, MOST_CELLS[body.dim]
-        if count > most * self._whole.mesh.comm.size:
+        if count > most * self._solved_on.mesh.comm.size:
             raise CannotPose(f"that mesh has {count:,} cells, and each rank takes {most:,} at most")
         self._solving = self._posed(self._solved_on, ~self._linear, raised)
-        self._plain = self._posed(self._whole, self._linear, raised)
+        self._plain_on = self._whole if self._linear.any() else self._solved_on
+        self._plain = self._posed(self._plain_on, self._linear, raised)
 
     def close(self) -> None:
         self._solving.close()
@@ -48,7 +49,7 @@ class PosedProblem:
 
     def linear_values(self, points: Array, scalars: Array) -> Array:
         """Those of the linear constraints."""
-        return self._plain.replay(np.append(self._whole.coordinates(points), scalars))
+        return self._plain.replay(np.append(self._plain_on.coordinates(points), scalars))
 
     def values(self, points: Array, scalars: Array) -> Array:
         values = np.empty(len(self._linear))
@@ -68,7 +69,7 @@ class PosedProblem:
     def derivative(self, number: int) -> tuple[Array, Array]:
         """That of one of the latest values."""
         is_linear = self._linear[number]
-        posed, on = (self._plain, self._whole) if is_linear else (self._solving, self._solved_on)
+        posed, on = (self._plain, self._plain_on) if is_linear else (self._solving, self._solved_on)
         slopes = posed.derivative(int((self._linear[:number] == is_linear).sum()))
         count = len(slopes) - len(self._scalars)
         return on.pulled(slopes[:count]), slopes[count:]
@@ -77,6 +78,10 @@ class PosedProblem:
         """For each point, how near it comes to any of the latest peaks, as a share."""
         found = [block.heights() for block in peaks_of(self._solving.tape.get_blocks())]
         return self._solved_on.at_points(np.max(found, axis=0)) if found else None
+
+    @cached_property
+    def _whole(self) -> SpreadBody:
+        return self._spread(np.ones(len(self._body.cells), bool))
 
     def _spread(self, chosen: Mask) -> SpreadBody:
         old = self._problem.j.controls.space.mesh()
@@ -92,12 +97,12 @@ class PosedProblem:
                 return rough.replay(np.append(on.coordinates(self._body.points), self._scalars))
 
         alone = self._spread(material)
-        try:
-            problem.feels_the_void = not np.allclose(
-                values(alone), values(self._whole), UNNOTICED, 0
-            )
-        except (SolveFailed, LookupError):  # Such as for a support that is all in the void.
-            problem.feels_the_void = True
+        if problem.feels_the_void is None:
+            try:
+                without, with_it = values(alone), values(self._whole)
+                problem.feels_the_void = not np.allclose(without, with_it, UNNOTICED, 0)
+            except (SolveFailed, LookupError):  # Such as for a support that is all in the void.
+                problem.feels_the_void = True
         return None if problem.feels_the_void else alone
 
     def _posed(self, on: SpreadBody, chosen: Mask, raised: bool) -> Posed:

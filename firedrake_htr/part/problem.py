@@ -56,8 +56,8 @@ class Problem:
         self.names = [f"constraint {entry.number}" for entry in rows]
         self.functionals = [number.rf for number in self.numbers if number.rf]
         self.survey = Survey(self.functionals, [n.form for n in self.numbers if not n.rf])
-        #: Whether a solve has been seen to depend on the void's cells.
-        self.feels_the_void = False
+        #: Whether a solve depends on the void's cells, once that has been tried.
+        self.feels_the_void: bool | None = None
         #: Which of the numbers a `peak` has a part in.
         self.peaked = np.array(
             [bool(n.rf and peaks_of(Graph([n.rf]).blocks)) for n in self.numbers]

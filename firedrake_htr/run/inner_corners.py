@@ -26,12 +26,13 @@ from firedrake import (
 from ..algebra.parallel import Mask
 from ..levelset.cells import Cells
 from ..levelset.facets import Domain
+from ..levelset.pieces import piece_numbers
 from ..tape.internals.forms import expressions_of
 from ..tape.objective import Objective
 from ..tape.peak_block import peaks_of
 
-#: Two walls make a sharp corner if they turn by more than this.
-SHARP = math.radians(40)
+#: Two walls make a sharp corner if they turn by more than this. A coarse fillet turns by 45°.
+SHARP = math.radians(60)
 #: The layers of nodes round it that stay void too. A smaller notch is nearly as bad as the corner.
 LAYERS = 2
 
@@ -44,9 +45,19 @@ def inner_corners(j: Objective, cells: Cells, void: list[int]) -> Mask:
             found |= np.repeat(block.counted(), field.count)
     if not field.ranks.count(found):
         return found
-    free = found & ~np.repeat(_acted_on(j, cells), field.count)
+    free = found & ~(acted_on := np.repeat(_acted_on(j, cells), field.count))
     corners = _of_the_walls(cells) | np.repeat(_of_a_void(field.space, void), field.count)
-    return free & field.widened(free & corners, LAYERS)
+
+    def pieces_without(nodes: Mask) -> int:
+        numbers = piece_numbers(cells, np.where(nodes, -1.0, 1.0))[0][acted_on]
+        return len(set(field.ranks.comm.allreduce(np.unique(numbers).tolist())))
+
+    # A notch in a thin lug must leave a way from the loads to the supports, with a layer to spare.
+    whole = pieces_without(found & False)
+    for layers in range(LAYERS, -1, -1):
+        if pieces_without(~acted_on & field.widened(free & corners, layers + 1)) == whole:
+            return free & field.widened(free & corners, layers)
+    return found & False
 
 
 def _of_a_void(space: Any, markers: list[int]) -> Mask:

@@ -16,9 +16,8 @@ from ..records import Status
 from ..shape import Shape
 from ..stages.part.meshes import FINER
 from ..stages.part.stage import PartStage
+from ..stages.part.verification import allowances
 
-#: The share by which the finer mesh may find a limit broken: as a rule, and that on a peak.
-BROKEN, BROKEN_PEAK = 0.02, 0.05
 #: The error of j is taken to fall as this power of the cells' size, which corners keep low.
 ORDER = 1.5
 
@@ -66,7 +65,7 @@ def broken_limits(part: PartStage) -> str:
     assert state.values is not None
     sizes, faults = np.abs(problem.limits), {}
     sizes = np.where(sizes > 0, sizes, 0.1 * problem.ranges if state.sizes is None else state.sizes)
-    loose = np.where(problem.peaked[1:], BROKEN_PEAK, BROKEN)
+    loose = allowances(problem)
     for values, allowed, where in (
         (state.verified, loose, " on a finer mesh"),
         (state.values, 2 * TOLERANCE + 0 * loose if part.moves else loose, ""),

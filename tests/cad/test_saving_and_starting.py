@@ -156,30 +156,35 @@ def holes(shape):
     return len(trimesh.graph.connected_components(ends.reshape(-1, 2))) - shape.pieces
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("saved", [False, True])
-def test_a_start_is_improved_and_keeps_its_layout(saved, folder):
-    """A ladder is no heat sink that the method would find, and is over the budget."""
-    mesh = UnitSquareMesh(24, 24)
+def ladder(mesh, radius):
     x = SpatialCoordinate(mesh)
-    rails = [bar(x, (-1, y), (0.8, y), 0.11) for y in (0.25, 0.75)]
-    rungs = [bar(x, (a, 0.25), (a, 0.75), 0.11) for a in (0.35, 0.8)]
-    start = ladder = shape_where(mesh, functools.reduce(min_value, rails + rungs))
-    if saved:
-        ladder.save(start := folder / "ladder.h5")
-    problem = conduction(mesh)
-    with pytest.warns(ConvergenceWarning, match="Leave out maxiter=0"):
-        before = optimise(
-            problem.rf, constraints=problem.budget, start=start, maxiter=0, finish="part"
+    rails = [bar(x, (-1, y), (0.8, y), radius) for y in (0.25, 0.75)]
+    rungs = [bar(x, (a, 0.25), (a, 0.75), radius) for a in (0.35, 0.8)]
+    return shape_where(mesh, functools.reduce(min_value, rails + rungs))
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_start_is_improved_and_keeps_its_layout(folder):
+    """A ladder is no heat sink that the method would find. Both are over the budget of 0.4."""
+    problem = conduction(mesh := UnitSquareMesh(24, 24))
+    light, heavy = ladder(mesh, 0.085), ladder(mesh, 0.11)
+    heavy.save(folder / "ladder.h5")
+
+    def run(start, finish="part", **options):
+        return optimise(
+            problem.rf, None, None, problem.budget, start=start, finish=finish, **options
         )
-    assert before.shape.volume == pytest.approx(ladder.volume, rel=0.005) and ladder.volume > 0.41
-    finish = "draft" if saved else "part"
-    after = optimise(problem.rf, constraints=problem.budget, start=start, finish=finish)
-    assert after.success and after.shape.volume == pytest.approx(0.4, rel=1e-6)
-    assert holes(after.shape) == holes(ladder) == 1 and after.shape.pieces == 1
-    assert after.shape.j < 0.9 * before.shape.j and "homotopy" not in {
-        it.stage for it in after.history
-    }
+
+    with pytest.warns(ConvergenceWarning, match="Leave out maxiter=0"):
+        before = run(light, maxiter=0)
+    assert before.shape.volume == pytest.approx(light.volume, rel=0.005) and light.volume > 0.41
+    for start in (light, folder / "ladder.h5"):
+        after = run(start)
+        assert after.success and after.shape.volume == pytest.approx(0.4, rel=1e-6)
+        assert holes(after.shape) == holes(heavy) == 1 and after.shape.pieces == 1
+        assert after.shape.j < 0.85 * before.shape.j
+    draft = run(heavy, "draft")
+    assert draft.success and {it.stage for it in draft.history} == {"shape", "nodes"}
 
 
 def test_a_start_that_is_no_part_of_the_domain_says_why(tmp_path):

@@ -118,8 +118,8 @@ def test_an_stl_is_closed_and_faces_outwards(kind, folder):
 
 def test_drawings_hold_the_outline_and_the_hole(tmp_path):
     shape = shape_on("triangles")
-    shape.write(tmp_path / "part.dxf")
-    shape.write(tmp_path / "part.svg")
+    shape.write(tmp_path / "part.dxf", polygons=True)
+    shape.write(tmp_path / "part.svg", polygons=True)
     lines = list(ezdxf.readfile(tmp_path / "part.dxf").modelspace())
     (path,) = ElementTree.parse(tmp_path / "part.svg").getroot()
     loops = [np.array(re.findall(r"[-\d.e]+", d), float) for d in path.get("d").split("Z")[:-1]]
@@ -191,7 +191,7 @@ def test_a_gds_refuses_a_unit_that_it_cannot_hold(tmp_path):
         ("part.gds", 10, "beyond the coordinates.*unit in metres"),
         ("part.gds", 1e-12, "a grid of 1e-09 m cannot hold.*1 for a mesh in metres"),
         ("part.gds", "nm", "unit must be a finite number"),
-        ("part.svg", 1e-6, "Only a .gds"),
+        ("part.svg", 1e-6, "Only a .*.gds.* takes a unit"),
     ):
         with pytest.raises(ValueError, match=message):
             shape.write(tmp_path / name, unit=unit)
@@ -210,7 +210,7 @@ def test_parts_of_a_domain_that_touch_get_a_boundary_each(dim, tmp_path):
     part = trimesh.load(tmp_path / "part.stl")
     assert part.is_watertight and part.volume == pytest.approx(shape.volume, rel=5e-3)
     if dim == 2:
-        shape.write(tmp_path / "part.dxf")
+        shape.write(tmp_path / "part.dxf", polygons=True)
         lines = ezdxf.readfile(tmp_path / "part.dxf").modelspace()
         loops = [np.transpose(line.get_points("xy")) for line in lines]
         areas = [0.5 * (x @ np.roll(y, -1) - y @ np.roll(x, -1)) for x, y in loops]
@@ -284,7 +284,7 @@ def test_what_cannot_be_written(folder):
         (disc, "part.stl", {"thickness": Constant(1e-50)}, "out of all proportion"),
         (disc, "part.stl", {"thickness": Constant([1, 2])}, "thickness must be"),
         (disc, "part.svg", {"origin": (1, 2, 3)}, "origin must be a point of 2"),
-        (disc, "part.dxf", {"thickness": 1}, "Only the .stl"),
+        (disc, "part.dxf", {"thickness": 1}, "Only a .*.stl.* takes a thickness"),
         (disc, "file/part.stl", {}, "not writable"),
         (empty, "part.stl", {}, "shape is empty"),
     ]:

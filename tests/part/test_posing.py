@@ -115,7 +115,7 @@ def test_a_posed_tape_gives_the_scripts_value_and_its_own_slope(script):
         j = posed.values(points, none)[0]
         push = 1 + np.sin(9 * points[motion.nodes, 0])
         slope = motion.pulled(posed.derivative(0)[0]) @ push
-        assert j == pytest.approx(script(posed.spread.function(1.0 * motion.body.has(0))), rel=1e-7)
+        assert j == pytest.approx(script(posed._whole.function(1.0 * motion.body.has(0))), rel=1e-7)
         ahead, behind = (posed.values(motion.points(t * push), none)[0] for t in (1e-5, -1e-5))
         assert (ahead - behind) / 2e-5 == pytest.approx(slope, rel=1e-4)
 

@@ -8,9 +8,11 @@ from firedrake_htr.tape.posing import two_level
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
-    ("wind", "wave", "iterates"), [(0, 0, True), (30, 0, False), (0, 300, False)]
+    ("wind", "wave", "steps", "method"),
+    [(0, 0, 100, "mg"), (0, 0, 0, "cholesky"), (30, 0, 100, "lu"), (0, 300, 100, "cholesky")],
 )
-def test_it_agrees_with_the_factors(wind, wave, iterates, monkeypatch):
+def test_it_agrees_with_the_factors(wind, wave, steps, method, monkeypatch):
+    monkeypatch.setattr(two_level, "STEPS_OF_FACTORS", steps)
     monkeypatch.setattr(two_level, "FEW", 100)
     mesh = UnitCubeMesh(4, 4, 4)
     V, x = VectorFunctionSpace(mesh, "CG", 2), SpatialCoordinate(mesh)
@@ -23,7 +25,7 @@ def test_it_agrees_with_the_factors(wind, wave, iterates, monkeypatch):
     solver = LinearVariationalSolver(LinearVariationalProblem(a, load, found, bc), **keywords)
     solver.solve()
     assert errornorm(exact, found) < 1e-5 * norm(exact)
-    assert (solver.snes.ksp.pc.getPythonContext()._ksp.getType() == "cg") == iterates
+    assert solver.snes.ksp.pc.getPythonContext()._ksp.pc.getType() == method
 
 
 def test_a_solver_that_iterates_is_left_alone():

@@ -79,6 +79,14 @@ def test_the_recipes_loads_are_those_on_a_discs_boundary(recipes):
     assert work == pytest.approx(-3 * 2 * np.pi * 0.3**2, rel=0.02)
 
 
+def test_the_cad_pages_script_marks_the_demos_bores(tmp_path, monkeypatch):
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
+    monkeypatch.chdir(tmp_path)
+    exec(code_of("docs/cad.md"), found := {})
+    area, ring = (assemble(1 * of(found["BOLTS"], domain=found["mesh"])) for of in (ds, dx))
+    assert (area, ring) == pytest.approx((2 * 36 * np.pi * 12, 2 * 36 * np.pi * 64), rel=0.08)
+
+
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text()
     assert [name for name in firedrake_htr.__all__ if f":: {name}" not in text] == []

@@ -10,19 +10,17 @@ import numpy as np
 from OCP.Bnd import Bnd_Box
 from OCP.BRepAlgoAPI import BRepAlgoAPI_BuilderAlgo, BRepAlgoAPI_Common, BRepAlgoAPI_Section
 from OCP.BRepBndLib import BRepBndLib
-from OCP.BRepBuilderAPI import BRepBuilderAPI_MakeFace, BRepBuilderAPI_Sewing
+from OCP.BRepBuilderAPI import BRepBuilderAPI_MakeFace
 from OCP.BRepCheck import BRepCheck_Analyzer
-from OCP.BRepLib import BRepLib
-from OCP.BRepOffsetAPI import BRepOffsetAPI_MakeThickSolid
 from OCP.gp import gp_Dir, gp_Pln, gp_Pnt, gp_Trsf, gp_Vec
 from OCP.TopLoc import TopLoc_Location
-from OCP.TopoDS import TopoDS_Iterator
 
 from ...algebra.arrays import Array, Indices, Mask
 from ..bodies import MILLIMETRE, Edge, Face, Geometry, Sheet, Tags
 from ..nearest import enclosed
 from .basics import Parts, as_text, compound, from_text, listed, measure, parts
 from .document import Tagged, tagged_shapes
+from .layers import layers_of
 from .tessellation import edge_sheet, face_sheet, triangulate, vertex_sheet
 
 #: As shares of the geometry's size: how far its simplices are from its faces, and the widest gap
@@ -85,7 +83,7 @@ def with_layers(
     tools = [
         (solid, marker)
         for marker, (chosen, thickness) in layers.items()
-        for solid in _thickened([faces[k] for k in chosen], thickness, marker)
+        for solid in layers_of([faces[k] for k in chosen], thickness, marker)
     ]
     pieces, owners = _fused([*parts(whole, 3), *(solid for solid, _ in tools)], 3, old.size)
     kept = np.flatnonzero(owners[:count].any(axis=0))
@@ -126,34 +124,6 @@ def _flattened(bodies: list[Any], marks: list[Any], z: float, solid: bool) -> tu
         ]
 
     return flat(bodies, BRepAlgoAPI_Common, 2), flat(marks, BRepAlgoAPI_Section, 1)
-
-
-def _thickened(faces: list[Any], thickness: float, marker: int) -> list[Any]:
-    sewing, solids = BRepBuilderAPI_Sewing(), []
-    for face in faces:
-        sewing.Add(face)
-    sewing.Perform()
-    for shell in _leaves(sewing.SewedShape()):
-        thick = BRepOffsetAPI_MakeThickSolid()
-        thick.MakeThickSolidBySimple(shell, -thickness)
-        found = parts(thick.Shape(), 3) if thick.IsDone() else []
-        if not (found and all(map(BRepLib.OrientClosedSolid_s, found))):
-            raise ValueError(
-                f"The faces with the marker {marker} have no layer so thick: they must join "
-                "smoothly, and bend less than that. Draw it as a body in your CAD program."
-            )
-        solids += found
-    return solids
-
-
-def _leaves(shape: Any) -> list[Any]:
-    if shape.ShapeType().name != "TopAbs_COMPOUND":
-        return [shape]
-    found, within = [], TopoDS_Iterator(shape)
-    while within.More():
-        found += _leaves(within.Value())
-        within.Next()
-    return found
 
 
 def _fused(bodies: list[Any], dim: int, size: float) -> tuple[list[Any], Mask]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from OCP.BRep import BRep_Tool
 from OCP.BRepCheck import BRepCheck_Analyzer
 from OCP.IFSelect import IFSelect_RetDone
 from OCP.Standard import Standard_Failure
@@ -32,8 +33,10 @@ from .tessellation import face_sheet, triangulate
 
 #: How far a file's solid may be from the part: in cells, and as a share of its volume.
 DISTANCE, VOLUME = 0.1, 0.01
+#: The largest tolerance in cells that it may have. A reader widens that over edges that cross.
+LOOSEST = 0.025
 #: The mean width in cells below which a sliver of a wall is no face of its own.
-CRUMB = 0.06
+CRUMB = 0.02
 
 
 @dataclass(frozen=True)
@@ -94,9 +97,7 @@ def _solids(
     hull: Hull, geometry: Geometry | None, surfaces: Surfaces, cell: float, way: Try, seed: int
 ) -> tuple[list[Any], Array]:
     """With them come the triangles of the part on its true faces."""
-    coarse = hull.refined(way.side * cell, cell)
-    true = on_its_faces(coarse, geometry, cell / 2)
-    coarse = coarse.without_crumbs(CRUMB * cell, true).without_pinches()
+    coarse = hull.without_crumbs(CRUMB * cell).refined(way.side * cell, cell).without_pinches()
     fine = on_its_faces(coarse.subdivided(), geometry, cell / 2)
     cells = cell * fine.fineness(cell)
     smooth = _on_their_surfaces(
@@ -134,6 +135,11 @@ def _checked(solids: list[Any], volume: float) -> tuple[bytes, Any]:
 
 
 def _check_the_distance(shape: Any, corners: Array, cell: float) -> None:
+    loosest = max(parts(shape, 0), key=BRep_Tool.Tolerance_s, default=None)
+    if loosest and BRep_Tool.Tolerance_s(loosest) > LOOSEST * cell:
+        raise Unfit(
+            f"its faces do not meet at {np.round(BRep_Tool.Pnt_s(loosest).Coord(), 3).tolist()}"
+        )
     triangulate(shape, 0.005 * cell)
     try:
         triangles = np.concatenate([face_sheet(face).corners for face in parts(shape, 2)])

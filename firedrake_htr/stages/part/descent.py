@@ -26,6 +26,8 @@ STAGE = 0.08
 #: The most that a multiplier grows to on one mesh, as a factor on its first plus the usual one. A
 #: hot spot that waits for the next mesh must not draw material to all other places.
 LARGEST = 2.0
+#: A linear constraint that is missed by this share needs more room than the mesh has given.
+OUT_OF_REACH = 0.1
 #: A boundary that has gone so many cells has used most of its room.
 FAR = 1.0
 
@@ -86,14 +88,16 @@ class Descent:
     def fall_from(self, values: Array, cost: float) -> float:
         """That of the Lagrangian, from a part with these values and this cost of its terms."""
         problem, now = self._problem, self.position
-        excess = problem.excess(values) - problem.excess(now.values)
+        excess = self.positions.excess(values) - self.positions.excess(now.values)
         fall = problem.j.factor * (values[0] - now.values[0]) + self.multipliers @ excess
         return float(fall + cost - self.cost)
 
     def step(self, radius: float, negligible: float) -> Outcome:
         old, problem, positions = self.position, self._problem, self.positions
+        if (self._violations(old.values)[problem.linear] > OUT_OF_REACH).any():
+            return Outcome("stationary")
         limits, postponed = self._limits(np.where(problem.linear, EXACT, WIDTH)), self._postponed()
-        excess = problem.excess(old.values) - postponed
+        excess = self.positions.excess(old.values) - postponed
         model = self._model(old.slopes[0], limits, excess)
         d = self._within(model, radius, negligible)
         forces = limits.forces(model.excess(d))
@@ -112,7 +116,7 @@ class Descent:
         try:
             values = positions.values(new)
             rise = problem.j.factor * (values[0] - old.values[0])
-            actual = fall(rise, problem.excess(values) - postponed)
+            actual = fall(rise, self.positions.excess(values) - postponed)
             trial = positions.position(new, values, self.multipliers, calibrated=actual > 0)
         except SolveFailed:
             return Outcome("failed", predicted, None, length)
@@ -129,7 +133,9 @@ class Descent:
         pulls = self._limits(np.full(len(margin), EXACT))
         limits = Limits(0 * pulls.multipliers, pulls.penalties, problem.equality)
         slope = -self.terms(old.unknowns).slope
-        d = self._within(self._model(slope, limits, problem.excess(old.values) + margin), radius, 0)
+        d = self._within(
+            self._model(slope, limits, self.positions.excess(old.values) + margin), radius, 0
+        )
         new = positions.restored(old.unknowns + d, self.multipliers > 0, old.slopes[1:])
         try:
             trial = positions.position(new, positions.values(new), self.multipliers)
@@ -140,7 +146,7 @@ class Descent:
         return Outcome("accepted" if better else "rejected", length=positions.in_cells(d))
 
     def _violations(self, values: Array) -> Array:
-        excess = self._problem.excess(values)
+        excess = self.positions.excess(values)
         missed = np.where(self._problem.equality, np.abs(excess), np.maximum(excess, 0))
         return missed / self.scales.sizes
 
@@ -150,7 +156,7 @@ class Descent:
     def _postponed(self) -> Array:
         """A limit that is far off is neared by stages, so that its force stays in proportion."""
         problem, near = self._problem, STAGE * self._units()
-        excess = problem.excess(self.position.values)
+        excess = self.positions.excess(self.position.values)
         now = np.clip(excess, np.where(problem.equality, -near, -np.inf), near)
         return ~problem.linear * (excess - now)
 

@@ -58,7 +58,9 @@ class Positions:
         problem: Problem,
         scalars: Scalars,
         exponent: float,
+        margins: Array,
     ) -> None:
+        self._margins = margins
         self.motion, self.problem, self.scalars, self.exponent = motion, problem, scalars, exponent
         self.room, self.count = Room(motion, background), len(motion)
         self.agree = background.ranks.comm.bcast
@@ -81,6 +83,10 @@ class Positions:
     def body(self, unknowns: Array) -> Body:
         return self.motion.body.moved(self._controls(unknowns)[0])
 
+    def excess(self, values: Array) -> Array:
+        """That over each limit, once its margin has been taken off it."""
+        return self.problem.excess(values) + self._margins
+
     def in_cells(self, step: Array) -> float:
         return float(np.abs(step / self.cells).max(initial=0))
 
@@ -102,7 +108,7 @@ class Positions:
         if calibrated:
             self.exponent = self._exponent_at(values)
             values = posed.calibrated(values, self.exponent)
-        far = problem.excess(values) < -SLACK * np.abs(problem.limits)
+        far = self.excess(values) < -SLACK * np.abs(problem.limits)
         idle = far & ~problem.linear & (multipliers == 0) & (problem.limits != 0)
         rows = [0 * unknowns if skip else self._slope(k + 1) for k, skip in enumerate(idle)]
         return Position(unknowns, values, np.array([self._slope(0), *rows]), posed.heights())
@@ -133,9 +139,11 @@ class Positions:
             if (np.abs(excess) <= tolerance)[tight].all():
                 break
             moved = self._corrected(unknowns, rows[tight], excess[tight])
-            if self.room.squeezed(moved[: self.count], leniency=0.3).any():
+            tries = (unknowns + share * (moved - unknowns) for share in (1, 0.5, 0.25))
+            whole = (x for x in tries if not self.room.squeezed(x[: self.count], 0.3).any())
+            if (further := next(whole, None)) is None:
                 break
-            unknowns = moved
+            unknowns = further
         return self.agree(unknowns)
 
     def _exponent_at(self, values: Array) -> float:

@@ -32,7 +32,7 @@ from .layout import growth_beyond
 from .meshes import FINER, Meshes
 from .positions import Positions
 from .state import PartState, Task
-from .verification import hot_corners, measured, verified
+from .verification import hot_corners, measured, missing_margins, verified
 
 #: The most steps on one mesh, and the most tries to land on the limits.
 STEPS, LANDINGS = 12, 6
@@ -43,10 +43,14 @@ MESHES, LARGE_GAIN = 10, 0.01
 NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
 #: By the dimension, the finest that its meshes get while a finer one shows other values.
 FINEST = {2: 0.2, 3: 0.6}
+#: How often a limit gets a wider margin, if the finest mesh's check still finds it broken.
+TIGHTENINGS = 2
 #: The most that a limit is missed by, as a share, for the last steps to do nothing but meet it.
 LANDING = 0.02
 #: A limit that is missed by this share needs a new mesh, once full steps hardly near it.
 FAR_OFF = 0.1
+#: Unasked, the least gap is the least width, up to so many cells.
+AGAINST_BEADS = 3.0
 #: Those of a peak's norm, from mesh to mesh.
 EXPONENTS = (16.0, 32.0, 50.0)
 #: The sharp j is no value of the same problem if it is this many times the shape's.
@@ -105,7 +109,7 @@ class PartStage:
         """Solve for the part again, since j has changed."""
         state = self.state
         self.close()
-        state.verified = state.values_before = None
+        state.verified = state.values_before = self.problem.feels_the_void = None
         self._attempt(lambda: self._measure(state.body) if state.body else Outcome("failed"))
 
     def iterate(self) -> Iteration | None:
@@ -189,7 +193,8 @@ class PartStage:
         state, motion = self.state, self._meshes.motion(body)
         scalars = self._shape.state.point.scalars.held(state.scalars)
         exponent = EXPONENTS[min(state.meshes, len(EXPONENTS)) - 1]
-        positions = Positions(motion, self.background, self.problem, scalars, exponent)
+        margins = 0 * state.multipliers if state.margins is None else state.margins
+        positions = Positions(motion, self.background, self.problem, scalars, exponent, margins)
         terms = Terms(motion, self.background, self._demands())
         state.solves += 1
         self._descent = descent = Descent(positions, terms, state.multipliers, state.stiffness)
@@ -263,9 +268,16 @@ class PartStage:
         found = verified(meshes, finer, state.scalars, corners, state.values, size)
         fineness = state.fineness * FINER[meshes.dim]
         can_go_on = self.moves and len(state.body.interface()) and not state.failure
+        missing = missing_margins(self.problem, found.values)
+        is_met = (self.problem.excess(state.values) < missing / 10)[missing > 0].all()
+        can_tighten = missing.any() and is_met and state.tightenings < TIGHTENINGS
         if can_go_on and fineness >= FINEST[meshes.dim] and not (found.agrees or found.singular_at):
             state.task, state.fineness = Task.MESH, fineness
             state.meshes = min(max(state.meshes, MESHES - 2), MESHES - 1)
+        elif can_go_on and can_tighten and not found.singular_at:
+            state.margins = missing + (0 if state.margins is None else state.margins)
+            state.task, state.steps, state.landings = Task.STEP, STEPS // 2, 0
+            state.radius, state.tightenings, state.meshes = 0.15, state.tightenings + 1, MESHES
         else:
             state.task, state.verified = Task.NOTHING, found.values
             state.singular_at = found.singular_at
@@ -319,7 +331,8 @@ class PartStage:
         )
         sizes = self._shape.sizes.lengths if options.sizes or options.overhang else {}
         if sizes:  # Without a least gap, a member could turn into beads.
-            sizes = {-1: min(sizes.values())} | sizes | options.sizes
+            gap = max(sizes.get(-1, 0), min(sizes[1], AGAINST_BEADS * work.shapes.field.h))
+            sizes = sizes | {-1: gap} | options.sizes
         return Demands(
             prices,
             self._growth,

@@ -9,10 +9,13 @@ import numpy as np
 from ...algebra.parallel import Array
 from ...part.body import Body
 from ...part.posed import PosedProblem
+from ...part.problem import Problem
 from .meshes import Meshes
 
 #: By the dimension, the share by which a finer mesh may change a value. A peak is allowed twice it.
 AGREED = {2: 0.01, 3: 0.03}
+#: The share by which it may find a limit broken: as a rule, and that on a peak.
+BROKEN, BROKEN_PEAK = 0.02, 0.05
 #: A peak at a corner is singular if the cells there, a tenth as large, raise it by this share.
 SINGULAR = 0.12
 #: The most corners that get such cells, and the least share of the peak that each must have.
@@ -26,6 +29,17 @@ class Verification:
     agrees: bool
     #: Where a peak grows without bound, if one does.
     singular_at: list[float]
+
+
+def allowances(problem: Problem) -> Array:
+    """The share by which a finer mesh may find each limit broken."""
+    return np.where(problem.peaked[1:], BROKEN_PEAK, BROKEN)
+
+
+def missing_margins(problem: Problem, verified: Array) -> Array:
+    """By how much more to keep off each broken limit, for half of its allowance to be left."""
+    excess, allowed = problem.excess(verified), allowances(problem) * np.abs(problem.limits)
+    return np.where((excess > allowed) & (allowed > 0) & ~problem.linear, excess - allowed / 2, 0)
 
 
 def measured(meshes: Meshes, body: Body, scalars: Array) -> tuple[Array, Array | None]:

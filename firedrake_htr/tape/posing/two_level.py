@@ -17,10 +17,11 @@ from ..solver_settings import options_of
 
 #: Up to so many unknowns, the factors are the quicker.
 FEW = 25_000
-#: They are so too if the linear ones take this many operations for each of the matrix's entries.
-SLENDER = 150
-#: The error at which conjugate gradients stop, as a share of the solution, and the most steps.
-ERROR, MOST_STEPS = 1e-7, 150
+#: Factorising takes as long as so many steps, for each operation that the linear elements' factors
+#: take for an entry of the matrix.
+STEPS_OF_FACTORS = 1.0
+#: The error at which conjugate gradients stop, as a share of the solution.
+ERROR = 1e-7
 
 
 def for_quadratic_elements(keywords: dict[str, Any], space: Any) -> dict[str, Any]:
@@ -38,14 +39,16 @@ def for_quadratic_elements(keywords: dict[str, Any], space: Any) -> dict[str, An
 class TwoLevel:
     """A PETSc preconditioner that solves: CG, with the linear elements' factors as a coarse level.
 
-    A matrix that is not positive definite stops that, and is factorised from then on.
+    From the first matrix that is not positive definite, or whose steps for all of its loads take
+    longer than its factors would, it factorises.
     """
 
     def __init__(self) -> None:
         self._ksp: Any = None
+        self._steps_left = 0
 
     def setUp(self, pc: PETSc.PC) -> None:
-        matrix, is_first = pc.getOperators()[1], self._ksp is None
+        matrix = pc.getOperators()[1]
         self._ksp = self._ksp or _conjugate_gradients(dmhooks.get_function_space(pc.getDM()))
         self._ksp.setOperators(matrix)
         if not is_symmetric(matrix):
@@ -55,17 +58,19 @@ class TwoLevel:
             coarse = levels.getMGCoarseSolve()
             coarse.setOperators(matrix.ptap(levels.getMGInterpolation(1)))
             levels.getMGSmoother(1).setOperators(matrix)
-            if is_first:
-                coarse.setUp()
-                work = coarse.pc.getFactorMatrix().getMumpsRinfog(3)
-                if work < SLENDER * matrix.getInfo()["nz_used"]:
-                    self._factorise("cholesky")
+            coarse.setUp()
+            work = coarse.pc.getFactorMatrix().getMumpsRinfog(3) / matrix.getInfo()["nz_used"]
+            self._steps_left = int(STEPS_OF_FACTORS * work)
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        self._ksp.solve(load, solution)
-        if self._ksp.getType() == "cg" and not self._has_solved(load, solution):
-            self._factorise("lu")
+        if self._ksp.getType() == "cg":
+            self._ksp.max_it = max(self._steps_left, 1)
             self._ksp.solve(load, solution)
+            self._steps_left -= self._ksp.getIterationNumber()
+            if self._has_solved(load, solution):
+                return
+            self._factorise("cholesky")
+        self._ksp.solve(load, solution)
 
     def applyTranspose(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         if self._ksp.pc.getType() != "lu":
@@ -96,7 +101,7 @@ def _conjugate_gradients(space: Any) -> PETSc.KSP:
     prolongation = _without_zeros(prolongation)
     ksp = PETSc.KSP().create(prolongation.comm)
     ksp.setType("cg")
-    ksp.setTolerances(rtol=ERROR, max_it=MOST_STEPS)
+    ksp.setTolerances(rtol=ERROR)
     ksp.pc.setType("mg")
     ksp.pc.setMGLevels(2)
     smoother, coarse = ksp.pc.getMGSmoother(1), ksp.pc.getMGCoarseSolve()
