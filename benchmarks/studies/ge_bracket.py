@@ -5,6 +5,7 @@ import runpy
 import sys
 import tempfile
 import time
+from contextlib import redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
@@ -19,7 +20,7 @@ from ..problems.demos import DEMOS
 def demo(path, folder, quick):
     os.chdir(folder)
     began = time.perf_counter()
-    with patch.dict(os.environ, {"DEMO_SIZE": "7"} if quick else {}):
+    with patch.dict(os.environ, {"DEMO_SIZE": "7"} if quick else {}), redirect_stdout(sys.stderr):
         sys.argv.append(path)
         runpy.run_path(str(DEMOS / "ge_bracket.py"))
     return time.perf_counter() - began, peak_memory()

@@ -25,9 +25,9 @@ from ..meshing.verifying import VerifyingMesh, verifying_mesh
 from ..records import Status
 from ..result import COARSE, Result, boundary_cost
 from ..run.changes import repeat_changes
-from ..run.part_report import BROKEN
 from ..run.problem import Problem, checked_problem
 from ..run.run import Run
+from ..stages.part.verification import BROKEN
 from .building import Builder, BuildFailed
 
 #: The layer between the materials, as a share of an edge: as a rule, and to see if it matters.

@@ -40,7 +40,7 @@ class PartState:
     verified: Array | None = None
     #: What the constraints' tolerances are shares of.
     sizes: Array | None = None
-    #: For each limit, the room that is left for what a finer mesh finds; and how often that has grown.
+    #: For each limit, the room that is left for what a finer mesh finds; and how often it grew.
     margins: Array | None = None
     tightenings: int = 0
     #: The meshes that it has had, and the factor on the size of their cells.
