@@ -11,6 +11,7 @@ from ..algebra.arrays import Array, Indices, Mask
 from ..algebra.factors import factorised
 from .bodies import Geometry
 from .hull import Hull, laplacian
+from .strips import Strips
 
 #: The most times that the points which have gone too far are held more firmly.
 ROUNDS = 10
@@ -26,7 +27,9 @@ def on_its_faces(hull: Hull, geometry: Geometry | None, length: float) -> Hull:
     return hull
 
 
-def faired(hull: Hull, length: float, tolerance: Array, geometry: Geometry | None) -> Hull:
+def faired(
+    hull: Hull, length: float, tolerance: Array, geometry: Geometry | None, cell: float
+) -> Hull:
     """First its creases, and then its free sheets between them.
 
     Args:
@@ -34,11 +37,13 @@ def faired(hull: Hull, length: float, tolerance: Array, geometry: Geometry | Non
         length: waves that are shorter than 2π times this go.
         tolerance: how far each point may move.
         geometry: has the faces that the creases stay on.
+        cell: the size of the user's cells.
     """
     on, free, first = hull.borders(hull.sheets), hull.sheets < 0, hull.points
     creases = np.unique(np.sort(hull.sides[on & free.repeat(3)], axis=1), axis=0)
     meeting = np.bincount(hull.sides[on, 0], minlength=len(first))
     points = _smoothed(first, first, creases, meeting == 2, length, 0.7 * tolerance)
+    points = Strips.of(replace(hull, points=points), cell).widened(points, cell)
     points = _snapped(hull, points, geometry, creases)
     points = _followed(hull, points, np.append(creases, hull.triangles[~free]), length).points
     points = _smoothed(first, points, hull.triangles[free], meeting == 0, length, tolerance)

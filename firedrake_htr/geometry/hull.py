@@ -11,12 +11,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..algebra.arrays import Array, Indices, Mask
-from .nearest import Nearest, area_vectors, facet_normals, unit
+from .nearest import area_vectors, facet_normals, unit
+from .strips import LEAST, NARROW, Strips
 
 #: The thickness in cells below which a part counts as thin, and the least fineness.
 THIN, FINEST = 0.6, 0.1
-#: The width in cells below which a strip between a rim and an edge counts as narrow.
-STRIP = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +60,10 @@ class Hull:
         np.minimum.at(
             found, self.triangles[free], np.maximum(gaps / (THIN * cell), FINEST)[:, None]
         )
-        edges, rims = (
-            self.sides[self.edges()],
-            self.sides[self.borders(self.sheets) & free.repeat(3)],
+        strips = Strips.of(self, cell)
+        np.minimum.at(
+            found, strips.nodes, np.maximum(strips.widths / (NARROW * cell), LEAST / NARROW)
         )
-        corners, rims = np.intersect1d(edges, rims), np.setdiff1d(rims, edges)
-        if len(edges) and len(rims):
-            widths = Nearest(self.points[edges], cell)(self.points[rims]).distances
-            narrow = widths < 0.3 * KDTree(self.points[corners]).query(self.points[rims])[0]
-            shares = np.maximum(widths[narrow] / (STRIP * cell), FINEST)
-            found[rims[narrow]] = np.minimum(found[rims[narrow]], shares)
         return found
 
     def refined(self, side: float, cell: float) -> Hull:

@@ -38,13 +38,16 @@ class Nearest:
         self._tree = KDTree(centres := pieces.mean(axis=1))
         self._radius = np.linalg.norm(pieces - centres[:, None], axis=2).max()
 
-    def __call__(self, points: Array) -> Found:
+    def __call__(self, points: Array, near_enough: float = 0.0) -> Found:
+        """The search for a point ends at any simplex that is `near_enough`."""
         simplices, weights = np.zeros(len(points), np.intp), np.zeros((len(points), self._count))
         left, tries = np.arange(len(points)), TRIES[0]
         while len(left) and tries <= TRIES[1]:
             doubtful = np.zeros(len(points), bool)
             for some in np.array_split(left, len(left) * tries // 100_000 + 1):
-                simplices[some], weights[some], doubtful[some] = self._best(points[some], tries)
+                simplices[some], weights[some], doubtful[some] = self._best(
+                    points[some], tries, near_enough
+                )
             left, tries = np.flatnonzero(doubtful), 4 * tries
         found = np.einsum("pi,pia->pa", weights, self.corners[simplices])
         return Found(found, np.linalg.norm(points - found, axis=1), simplices, weights)
@@ -59,7 +62,7 @@ class Nearest:
     def _count(self) -> int:
         return self.corners.shape[1]
 
-    def _best(self, points: Array, tries: int) -> tuple[Indices, Array, Mask]:
+    def _best(self, points: Array, tries: int, near_enough: float) -> tuple[Indices, Array, Mask]:
         """Of facets that are equally near, the one that the point faces tells its side."""
         reach, near = self._tree.query(points, list(range(1, min(tries, self._tree.n) + 1)))
         corners = self.corners[self._whole[near]] - points[:, None, None]
@@ -75,7 +78,10 @@ class Nearest:
         )
         on_it = (least < ON * self._radius) & (weights[best] > 0).all(axis=1)
         doubtful = (
-            (reach < enough) & ~on_it & (least > 1e-9 * self._radius) & (tries < self._tree.n)
+            (reach < enough)
+            & ~on_it
+            & (least > max(near_enough, 1e-9 * self._radius))
+            & (tries < self._tree.n)
         )
         return self._whole[near][best], weights[best], doubtful
 

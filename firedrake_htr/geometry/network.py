@@ -101,7 +101,7 @@ def network(
     bulk = [_targets(hull, chart, tolerance, cells, np.isin(chart.nodes, ends)) for chart in charts]
     for chart, points in zip(charts, bulk, strict=True):
         own = cells[chart.nodes]
-        rough.append(fitted(first_breaks(points.places, own.mean()), [points], own.min()))
+        rough.append(fitted(first_breaks(points.places, own.mean()), [points], own))
     fitter = _Borders(hull, labels, charts, rough, project, cells, tolerance)
     borders = fitter.borders(chains)
     patches, gap = [], 0.0
@@ -109,7 +109,7 @@ def network(
         pairs = [fitter.targets(border, number) for border in borders if number in border.faces]
         edges, slopes = ([x for x in each if x] for each in zip(*pairs, strict=True))
         targets = [points, *(Targets.joined(each) for each in (edges, slopes) if each)]
-        patches.append(patch := fitted(first.breaks, targets, cells[chart.nodes].min(), first))
+        patches.append(patch := fitted(first.breaks, targets, cells[chart.nodes], first))
         gap = max(gap, misses(patch, targets[1]).max())
         _refuse_a_fold(hull, chart, patch)
     if gap > WIDEST_GAP * cells.max():

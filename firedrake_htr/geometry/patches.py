@@ -67,17 +67,19 @@ def first_breaks(places: Array, cell: float) -> tuple[Array, Array]:
 
 
 def fitted(
-    breaks: tuple[Array, Array], targets: list[Targets], cell: float, first: Patch | None = None
+    breaks: tuple[Array, Array], targets: list[Targets], cells: Array, first: Patch | None = None
 ) -> Patch:
     """The spans are halved where a target is missed by more than its tolerance.
 
-    Of a `first` patch on those breaks, it is a smooth correction.
+    `cells` are the sizes of a cell at its points. Of a `first` patch on those breaks, it is a smooth correction.
     """
     while True:
-        patch, finer = _on(breaks, targets, cell, first), list(breaks)
+        patch, finer = _on(breaks, targets, float(cells.mean()), first), list(breaks)
         missed = np.vstack([x.places[misses(patch, x) > x.tolerances] for x in targets])
         for axis, places in enumerate(missed.T):
-            finer[axis] = halved(breaks[axis], places, np.ones(len(places), bool), SHORTEST * cell)
+            finer[axis] = halved(
+                breaks[axis], places, np.ones(len(places), bool), SHORTEST * cells.min()
+            )
         if sum(map(len, finer)) == sum(map(len, breaks)):
             return patch
         breaks = finer[0], finer[1]

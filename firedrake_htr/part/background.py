@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +11,7 @@ from firedrake import Function
 from mpi4py import MPI
 from scipy.spatial import KDTree
 
-from ..algebra.parallel import Array, Indices, Ranks
+from ..algebra.parallel import Array, Indices, Mask, Ranks
 from ..design.control_map import ControlMap
 from ..design.kept import Kept
 from ..design.shapes import CLEARANCE, Shapes
@@ -20,6 +21,7 @@ from ..meshing.coordinates import degree_of
 from ..meshing.faces import geometry_of, with_faces
 from ..meshing.labels import CELL_MARKERS, cell_labels, label_values
 from ..meshing.splitting import CellArrays, TooFewCells, closable
+from ..tape.peak_block import PeakBlock
 from ..tape.posing.spaces import CannotPose
 from ..tape.posing.survey import Survey
 from .body import Body, hat_gradients
@@ -28,6 +30,8 @@ from .motion import Motion
 
 #: Data with no more than this many values mark regions, whose borders the part's mesh keeps.
 MOST_KINDS = 16
+#: The share of a peak from which a kept region is not laid bare.
+HOT = 0.4
 #: The most simplices that the first rank remeshes. It takes about a minute for 300,000.
 MOST = 3_000_000
 
@@ -41,7 +45,10 @@ class Background:
         bounded: whether the bounds fix a node. A kept region has its own facets in the body.
     """
 
-    def __init__(self, shapes: Shapes, control_map: ControlMap, kept: Kept) -> None:
+    def __init__(
+        self, shapes: Shapes, control_map: ControlMap, kept: Kept, peaks: Sequence[PeakBlock] = ()
+    ) -> None:
+        self._peaks = peaks
         self._shapes, self._map, self._kept = shapes, control_map, kept
         self.field = field = shapes.field
         self.mesh, self.ranks = field.space.mesh(), field.ranks
@@ -75,7 +82,8 @@ class Background:
         # A shape that has come as near to a kept region as its clearance allows is to lie on it.
         # Beside a member that leaves a solid one, that clearance stays, and tapers off as a fillet.
         leaning = kept.nodes & (np.abs(phi) < 1.2 * CLEARANCE * field.sizes)
-        leaning &= ~field.widened(~kept.nodes & (phi > 0), 2) | (phi < 0)
+        # It stays where a peak is near too, since nothing can grow on a kept region that lies bare.
+        leaning &= ~(field.widened(~kept.nodes & (phi > 0), 2) | self._hot()) | (phi < 0)
         phi = np.where(leaning, 0.0, phi)
         cells = CellArrays.of(field.space, self._shapes.columns(phi))
         try:
@@ -126,6 +134,13 @@ class Background:
         return np.where((materials >> kinds) & 1, 1, -1) * np.maximum(
             distances, 1e-9 * self.field.h
         )
+
+    def _hot(self) -> Mask:
+        """The nodes that are near a peak of the design that was last solved for."""
+        field, hot = self.field, np.zeros(len(self.field.mass), bool)
+        for block in (block for block in self._peaks if block.nodes == field.space):
+            hot |= np.repeat(block.heights() > HOT, field.count)
+        return field.widened(hot, 1)
 
     @cached_property
     def _bounds(self) -> tuple[KDTree, Array, Array]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -56,8 +57,10 @@ class Try:
 #: Each follows the part's facets more closely than the one before, with more faces.
 TRIES = (
     Try(0.9, 0.5, 0.06, 0.03, 7.0),
+    Try(0.8, 0.45, 0.055, 0.025, 6.0),
     Try(0.75, 0.35, 0.045, 0.02, 5.0),
     Try(0.6, 0.25, 0.04, 0.02, 4.0),
+    Try(0.55, 0.2, 0.03, 0.02, 3.5),
     Try(0.5, 0.12, 0.02, 0.015, 3.0),
 )
 
@@ -101,7 +104,7 @@ def _solids(
     fine = on_its_faces(coarse.subdivided(), geometry, cell / 2)
     cells = cell * fine.fineness(cell)
     smooth = _on_their_surfaces(
-        faired(fine, way.length * cell, way.moves * cells, geometry), surfaces
+        faired(fine, way.length * cell, way.moves * cells, geometry, cell), surfaces
     )
     found = charts(coarse, smooth, way.radius * cell, np.random.default_rng(seed))
     faces = network(smooth, found, surfaces.project, cells, way.tolerance)
@@ -140,16 +143,23 @@ def _check_the_distance(shape: Any, corners: Array, cell: float) -> None:
         raise Unfit(
             f"its faces do not meet at {np.round(BRep_Tool.Pnt_s(loosest).Coord(), 3).tolist()}"
         )
-    triangulate(shape, 0.005 * cell)
-    try:
-        triangles = np.concatenate([face_sheet(face).corners for face in parts(shape, 2)])
-    except ValueError as error:
-        raise Unfit(error) from error
+    triangles = np.concatenate([_triangles(face, cell) for face in parts(shape, 2)])
     for some, others in ((triangles, corners), (corners, triangles)):
         probes = np.unique(np.concatenate(some), axis=0)
-        if (distances := Nearest(others, cell)(probes).distances).max() > DISTANCE * cell:
+        if (
+            distances := Nearest(others, cell)(probes, DISTANCE * cell).distances
+        ).max() > DISTANCE * cell:
             place = probes[distances.argmax()].round(3).tolist()
             raise Unfit(f"it is {distances.max() / cell:.2g} cells from the part at {place}")
+
+
+def _triangles(face: Any, cell: float) -> Array:
+    """A narrow strip needs the finer ones."""
+    for sag in (5e-3, 2e-4):
+        triangulate(face, sag * cell)
+        with contextlib.suppress(ValueError):
+            return face_sheet(face).corners
+    raise Unfit(f"the face at {measure(face, 2)[1].round(3).tolist()} crosses itself")
 
 
 def _written(shapes: dict[str, Any]) -> bytes:

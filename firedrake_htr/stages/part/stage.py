@@ -23,6 +23,7 @@ from ...part.remeshing import MeshingFailed
 from ...part.terms import Demands, Growth, Terms
 from ...records import Iteration
 from ...tape.failures import SolveFailed
+from ...tape.peak_block import peaks_of
 from ...tape.posing.spaces import CannotPose
 from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
@@ -80,7 +81,8 @@ class PartStage:
 
     @cached_property
     def background(self) -> Background:
-        return Background(self._work.shapes, self._work.merit.control_map, self._inputs.kept)
+        merit, kept = self._work.merit, self._inputs.kept
+        return Background(self._work.shapes, merit.control_map, kept, peaks_of(merit.j.blocks))
 
     @cached_property
     def problem(self) -> Problem:
