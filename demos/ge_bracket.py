@@ -1,5 +1,6 @@
 # %% [markdown]
 # # The GE jet engine bracket, from STEP to STEP
+#
 # The lightest titanium bracket under four loads, from the challenge of GE and GrabCAD of 2013.
 # Its geometry is for non-commercial use. Take the design space from the dolfiny project, which has
 # it along the axes with a ring around each bolt, and run `python ge_bracket.py PATH`. In a

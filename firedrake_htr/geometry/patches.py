@@ -71,7 +71,8 @@ def fitted(
 ) -> Patch:
     """The spans are halved where a target is missed by more than its tolerance.
 
-    `cells` are the sizes of a cell at its points. Of a `first` patch on those breaks, it is a smooth correction.
+    `cells` has the size of a cell at its points. Of a `first` patch on those breaks, it is a smooth
+    correction.
     """
     while True:
         patch, finer = _on(breaks, targets, float(cells.mean()), first), list(breaks)

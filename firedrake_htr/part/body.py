@@ -71,6 +71,10 @@ class Body:
         corners = self.points[self.cells]
         return determinants(corners[:, 1:] - corners[:, :1]) / (2, 6)[self.dim - 2]
 
+    def kept(self) -> Indices:
+        """For each cell, 1 if it is kept solid, and −1 if it is kept void."""
+        return np.array([label.kept for label in self.cell_labels])[self.regions]
+
     def has(self, field: int) -> Mask:
         return (self.materials >> field) & 1 == 1
 
@@ -183,8 +187,7 @@ class Body:
         interface = self.inner_facets[0][self.between(solid.astype(np.intp))]
         faces = self.of_patches("face")
         on_faces = {face_marker(k): self.facets[faces == k] for k in set(faces.tolist()) - {-1}}
-        states = np.array([label.kept for label in self.cell_labels])[self.regions]
-        kept = [np.column_stack(rim(self.cells[states == side])[::-1]) for side in (1, -1)]
+        kept = [np.column_stack(rim(self.cells[self.kept() == side])[::-1]) for side in (1, -1)]
         on_faces[KEPT] = oriented(self.points, np.vstack(kept))[:, 1:]
         return Fitted(
             self.points,

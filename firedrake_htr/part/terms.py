@@ -133,8 +133,7 @@ class Terms:
     def _kept_sides(self) -> Array:
         """1 at the nodes whose facets bound a kept solid, and −1 for a kept void."""
         motion, found = self._motion, np.zeros(len(self._motion))
-        states = np.array([label.kept for label in motion.body.cell_labels])
-        behind, ahead = states[motion.body.regions[motion.sides]].T
+        behind, ahead = motion.body.kept()[motion.sides].T
         found[motion.numbers[ahead < 0]] = -1
         found[motion.numbers[behind > 0]] = 1
         return found

@@ -74,8 +74,12 @@ class Meshes:
         return self._on_root(lambda: remeshed(body, sizes, self._h, 0.0))
 
     def motion(self, body: Body) -> Motion:
-        """A Dirichlet value belongs to its place, and has no derivative in a node that slides."""
-        return Motion(body, body.points_on(self.problem.survey.profiles))
+        """The points within a kept region stay, and so do those of a Dirichlet value that varies.
+
+        Such a value belongs to its place, and has no derivative in a node that slides.
+        """
+        held, is_free = body.points_on(self.problem.survey.profiles), body.kept() == 0
+        return Motion(body, held | ~np.isin(np.arange(len(held)), body.cells[is_free]))
 
     def _remeshed(self, body: Body, fineness: float, sag: float) -> Body:
         finest = fineness * FINEST[self.dim] * self._h
