@@ -72,6 +72,22 @@ class Matrix:
         return rows if parts is None else scipy.sparse.vstack(parts, format="csr")
 
 
+def is_symmetric(matrix: PETSc.Mat, ranks: Ranks) -> bool:
+    """To rounding. Row by row, since the fields of a mixed problem may differ widely in scale."""
+    (x, y), rng, products = matrix.createVecs(), np.random.default_rng(ranks.comm.rank), []
+    first, second = rng.normal(size=(2, x.getLocalSize()))
+    for probe, times in (
+        (first, matrix.mult),
+        (second, matrix.mult),
+        (first, matrix.multTranspose),
+    ):
+        x.array_w[:] = probe
+        times(x, y)
+        products.append(y.array_r.copy())
+    allowed = 1e-12 * np.abs(products[:2]).max(axis=0)
+    return not ranks.any(not (np.abs(products[0] - products[2]) <= allowed).all())
+
+
 def sparse_rows(numbers: Indices, values: Array, columns: int) -> scipy.sparse.csr_array:
     """The matrix that has each row's values in the columns `numbers`. Repeated ones add up."""
     parts = values.ravel(), numbers.ravel(), numbers.shape[1] * np.arange(len(numbers) + 1)

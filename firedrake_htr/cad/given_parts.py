@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import codecs
+import io
 import tempfile
 from pathlib import Path
 
@@ -37,14 +39,21 @@ def boundary_in(path: str, dim: int) -> Array:
     )
 
 
+def _lines_of(path: str) -> list[bytes]:
+    """Without what editors add to a text file, which the formats' readers do not pass over."""
+    text = Path(path).read_bytes().removeprefix(codecs.BOM_UTF8)
+    return [line.rstrip() for line in text.splitlines()]
+
+
 def _of_an_stl(path: str) -> Array:
     import meshio
 
-    with open(path, "rb") as file:
-        contents = file.read()
+    contents = Path(path).read_bytes()
+    if b"endfacet" in contents:
+        contents = b"\n".join(filter(None, _lines_of(path)))
     try:
         with tempfile.TemporaryDirectory() as folder, np.errstate(over="ignore"):
-            (clean := Path(folder, "part.stl")).write_bytes(contents.removeprefix(b"\xef\xbb\xbf"))
+            (clean := Path(folder, "part.stl")).write_bytes(contents)
             mesh = meshio.stl.read(clean)
         corners = mesh.points[mesh.cells_dict["triangle"]].astype(float)
     except Exception as error:  # meshio has no error of its own for most damage.
@@ -79,7 +88,7 @@ def _of_a_dxf(path: str) -> Array:
     from ezdxf.path import bbox, make_path
 
     try:
-        drawing = recover.readfile(path)[0]
+        drawing = recover.read(io.BytesIO(b"\n".join(_lines_of(path))))[0]
     except DXFError as error:
         raise ValueError(f"{path} is damaged, or no DXF file. Export it again.") from error
     hidden = {x.dxf.name for x in drawing.layers if x.is_off() or x.is_frozen()}

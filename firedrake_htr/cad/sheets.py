@@ -35,7 +35,7 @@ class Walls:
     @classmethod
     def of(cls, mesh: Complex, faces: int, cell: float) -> Walls:
         """The mesh marks those that are on the `faces` of its geometry, and around kept cells."""
-        marked = {face_marker(k): some for k, some in mesh.marked.items() if k < -1}
+        marked = {face_marker(k): some for k, some in mesh.marked.items() if k < -1 and faces}
         facets = [mesh.cells[:0, 1:], *marked.values()]
         sheets = [np.zeros(0, np.intp), *(np.full(len(some), k) for k, some in marked.items())]
         walls, behind = rim(mesh.cells)

@@ -100,7 +100,7 @@ def _on(
     bending = sum((1 + k % 2) * scipy.sparse.kron(u[k], v[2 - k], "csr") for k in range(3))
     matrix = ((STIFF_CORRECTION if first else STIFF) * cell) ** 4 * bending
     origin, knots = targets[0].values.mean(axis=0), tuple(map(clamped, breaks))
-    loads = matrix @ (_poles_on(knots, first) - origin) if first else 0.0
+    loads = matrix @ (_poles_on(knots, first) - origin) if first else np.zeros(3)
     for each in targets:
         rows = _basis(knots, each.places, each.directions)
         matrix = matrix + rows.T @ scipy.sparse.diags_array(each.weights) @ rows

@@ -17,7 +17,9 @@ from firedrake.adjoint import *
 from stored_runs import saved_result
 
 from firedrake_htr import ConvergenceWarning, Result, Shape, plot, result_of
+from firedrake_htr.cad.given_parts import boundary_in
 from firedrake_htr.checkpoint.saving import RECORDS
+from firedrake_htr.geometry.nearest import enclosed
 
 
 def as_json(result, path):
@@ -148,6 +150,16 @@ def test_a_solid_that_reaches_the_walls_is_measured(suffix, tmp_path):
     rf = taped(lambda w: assemble(w * dx), control_on(mesh))
     shape = optimise(rf, start=path, maxiter=0, finish="part").shape
     assert shape.j == pytest.approx(1e-9 * 12 * (480 - 8 * np.pi), rel=0.005) and shape.pieces == 1
+
+
+@pytest.mark.parametrize("line_end", [b"\r\n", b"\r", b"  \n"])
+def test_a_text_file_that_an_editor_saved_is_the_same_part(line_end, tmp_path):
+    ring_as_a_dxf(tmp_path / "part.dxf")
+    trimesh.creation.box((1.5, 2, 3)).export(tmp_path / "part.stl", "stl_ascii")
+    for path, dim, size in (tmp_path / "part.dxf", 2, 0.48 * np.pi), (tmp_path / "part.stl", 3, 9):
+        lines = path.read_bytes().splitlines()
+        path.write_bytes(b"\xef\xbb\xbf" + line_end.join([*lines, b"", b""]))
+        assert enclosed(boundary_in(str(path), dim)) == pytest.approx(size, rel=1e-3)
 
 
 def holes(shape):

@@ -59,6 +59,16 @@ def test_without_a_geometry_walls_are_planes(centre, radius, pieces, planes, tmp
     assert_is_the_part(found, shape)
 
 
+def test_a_part_that_is_all_walls_or_has_none(tmp_path):
+    shape_where(lug(), SpatialCoordinate(lug())[0] - 99).write(tmp_path / "full.step")
+    found = contents(tmp_path / "full.step")
+    assert found.volumes == pytest.approx([LUG_VOLUME], rel=1e-6)
+    assert {face.kind for face in found.faces} == {"Plane", "Cylinder"}
+    ball = shape_where(mesh := UnitCubeMesh(6, 6, 6), distance(mesh) - 0.3)
+    ball.write(tmp_path / "ball.step")
+    assert_is_the_part(contents(tmp_path / "ball.step", size=0.1), ball)
+
+
 def random_part(seed):
     """Bars between random points, in a box or in the lug, as a draft or as a part."""
     rng = np.random.default_rng(seed)

@@ -45,6 +45,11 @@ def pieces(mask):
     return scipy.ndimage.label(mask, np.ones((3,) * mask.ndim))[1]
 
 
+def assert_has_a_solid(shape, folder):
+    shape.write(folder / "part.step")
+    assert contents(folder / "part.step").volumes == pytest.approx([shape.volume], rel=0.01)
+
+
 def test_the_heat_sink_with_no_option(demo):
     found = demo("heat_sink", 48)
     design, rf = found["design"], found["rf"]
@@ -54,12 +59,13 @@ def test_the_heat_sink_with_no_option(demo):
 
 
 @pytest.mark.parallel(2)
-def test_the_heat_sink_in_3d(demo):
+def test_the_heat_sink_in_3d(demo, folder):
     found = demo("heat_sink_3d", 6)
     assert 0.095 < assemble(found["design"] * dx) <= 0.1 + 1e-8
     result = result_of(found["design"])
     # The start has k = 0.011, and more than the j = 1/(3k) of a cube that its whole floor cools.
     assert result.verified_j < 1 / (3 * 0.011) / 2 and result.shape.pieces == 1
+    assert_has_a_solid(result.shape, folder)
 
 
 @pytest.mark.long
@@ -115,11 +121,12 @@ def test_the_cast_bracket_keeps_its_limits_as_built(demo, folder, monkeypatch):
 
 
 @pytest.mark.long
-def test_the_cantilever_in_3d_is_far_stiffer_than_its_start(demo):
+def test_the_cantilever_in_3d_is_far_stiffer_than_its_start(demo, folder):
     found = demo("cantilever_3d", 8)
     result = found["result"]
     assert result.shape.volume == pytest.approx(0.3) and result.shape.pieces == 1
     assert result.shape.j < 0.2 * float(found["rf"].functional)
+    assert_has_a_solid(result.shape, folder)
 
 
 def test_the_beam_has_its_stiff_material_at_the_clamp(demo):

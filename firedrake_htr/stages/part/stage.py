@@ -76,6 +76,7 @@ class PartStage:
         #: Whether its part is another than the shape.
         self.leaves_the_shape = self.moves or state.given
         self._descent: Descent | None = None
+        self._terms: tuple[Body, Terms, Array] | None = None
         #: For each point of the body, how near it comes to a peak.
         self._heights: Array | None = None
 
@@ -134,8 +135,11 @@ class PartStage:
     def terms(self) -> tuple[Terms, Array]:
         """Those of the present part, and the unknowns at which to ask them."""
         assert self.state.body
-        motion = self._meshes.motion(self.state.body)
-        return Terms(motion, self.background, self._demands()), np.zeros(len(motion))
+        if not (self._terms and self._terms[0] is self.state.body):
+            motion = self._meshes.motion(self.state.body)
+            terms = Terms(motion, self.background, self._demands())
+            self._terms = self.state.body, terms, np.zeros(len(motion))
+        return self._terms[1:]
 
     def _attempt(self, task: Callable[[], Outcome]) -> Outcome:
         began, team = time.perf_counter(), self._work.merit.j.team

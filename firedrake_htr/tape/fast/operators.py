@@ -9,6 +9,7 @@ import numpy as np
 from firedrake import ConvergenceError, Function, LinearVariationalProblem, LinearVariationalSolver
 from petsc4py import PETSc
 
+from ...algebra.matrices import is_symmetric
 from ...algebra.parallel import Array, Ranks
 from ..internals.solvers import krylov_solver
 from .forms import Copies, flat, structure_of
@@ -17,8 +18,8 @@ from .store import Store, memory_of
 
 #: The most blocks whose last solutions an operator remembers. An adjoint may be a multiple of one.
 REMEMBERED = 32
-#: The relative differences that rounding explains: between right-hand sides, and of A from Aᵀ.
-SAME_LOAD, SAME_MATRIX = 1e-10, 1e-12
+#: The relative difference between right-hand sides that rounding explains.
+SAME_LOAD = 1e-10
 #: A guess that meets the tolerance already still has its residual reduced by this factor.
 LEAST_REDUCTION = 1e-2
 #: GAMG keeps its interpolation until a solve takes this many times the iterations of a new one.
@@ -204,15 +205,8 @@ class Operator:
             pc.setFactorSolverType("mumps")
 
     def _is_symmetric(self) -> bool:
-        """Row by row, since the fields of a mixed problem may differ widely in their scale."""
         if self._symmetric is None:
-            probes = np.random.default_rng(self._ranks.comm.rank).normal(
-                size=(2, len(self._fields))
-            )
-            products = np.array([self.times(probe) for probe in probes])
-            difference = np.abs(products[0] - self.times(probes[0], transposed=True))
-            allowed = SAME_MATRIX * np.abs(products).max(axis=0)
-            self._symmetric = not self._ranks.any(not (difference <= allowed).all())
+            self._symmetric = is_symmetric(self._A, self._ranks)
         return self._symmetric
 
     def _multiple_of_a_solution(self, load: Array) -> Array | None:

@@ -13,6 +13,8 @@ from firedrake import FunctionSpace, TrialFunction, assemble, dmhooks, interpola
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from ...algebra.matrices import is_symmetric
+from ...algebra.parallel import Ranks
 from ..solver_settings import options_of
 
 #: Up to so many unknowns, the factors are the quicker.
@@ -51,7 +53,7 @@ class TwoLevel:
         matrix = pc.getOperators()[1]
         self._ksp = self._ksp or _conjugate_gradients(dmhooks.get_function_space(pc.getDM()))
         self._ksp.setOperators(matrix)
-        if not is_symmetric(matrix):
+        if not is_symmetric(matrix, Ranks(matrix.comm.tompi4py())):
             self._factorise("lu")
         elif self._ksp.getType() == "cg":
             levels = self._ksp.pc
@@ -121,12 +123,3 @@ def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
     starts = np.append(0, np.cumsum(kept))[starts].astype(starts.dtype)
     rows = starts, columns[kept], values[kept]
     return PETSc.Mat().createAIJ(matrix.sizes, matrix.getBlockSizes(), csr=rows, comm=matrix.comm)
-
-
-def is_symmetric(matrix: PETSc.Mat) -> bool:
-    probe, product = matrix.createVecs()
-    probe.setRandom()
-    matrix.mult(probe, product)
-    size = product.norm()
-    matrix.multTransposeAdd(-probe, product, product)
-    return bool(product.norm() <= 1e-12 * size)
