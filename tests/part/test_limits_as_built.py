@@ -1,7 +1,7 @@
 """The part with sharp materials meets its limits, as separate code finds them."""
 
 import pytest
-from cases import QUIET, control_on, optimise, sharp_on
+from cases import QUIET, ball_problem, control_on, optimise, sharp_on, taped
 from firedrake import *
 from firedrake.adjoint import *
 
@@ -46,6 +46,16 @@ def test_a_shape_that_breaks_its_limit_as_built_says_so():
     assert heat_sink(sharp_on(result.shape)) == pytest.approx(
         result.verified_constraint_values[0], rel=0.03
     )
+
+
+def test_a_limit_that_every_finer_mesh_finds_higher_gets_a_margin():
+    """The limited value converges as slowly as one near a singularity."""
+    rf = ball_problem(mesh := UnitSquareMesh(8, 8))
+    weight = 1 / (1 + CellDiameter(mesh) ** 0.3)
+    slow = taped(lambda w: assemble(weight * w * dx) ** 2, rf.controls[0].control)
+    result = optimise(rf, constraints=AtMost(slow, 0.04), finish="part", gamma=0.003)
+    assert result.success and result.shape.constraint_values[0] < 0.038
+    assert result.verified_constraint_values[0] == pytest.approx(0.04, rel=0.02)
 
 
 def test_a_limit_that_no_part_meets_is_infeasible():
