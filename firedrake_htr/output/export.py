@@ -14,14 +14,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from firedrake import Constant
 from pyadjoint import stop_annotating
+from pydantic import TypeAdapter
 
 from ..algebra.parallel import Array, Ranks
 from ..cad.model import Model, step_file
 from ..geometry.bodies import MILLIMETRE
-from ..manufacture.rules import options as rules
 from ..meshing.mirroring import mirrored
 from ..meshing.surface import Skin
-from ..option_types import length
+from ..option_types import Planes, length
 from . import drawings, formats
 from .files import require_writable, write_on_root
 
@@ -158,8 +158,10 @@ def _point(origin: Any, axes: int) -> Array:
 
 
 def _planes(mirror: Any, axes: int) -> Array:
-    with contextlib.suppress(TypeError, ValueError, LookupError):
-        planes = np.zeros((0, 2, axes)) if mirror is None else np.array(rules.mirror(mirror), float)
+    if mirror is None:
+        return np.zeros((0, 2, axes))
+    with contextlib.suppress(ValueError):
+        planes = np.array(TypeAdapter(Planes).validate_python(mirror), float)
         if planes.shape[1:] == (2, axes):
             planes[:, 1] /= np.linalg.norm(planes[:, 1], axis=1, keepdims=True)
             return planes
