@@ -183,7 +183,7 @@ class Run:
         point, control_map = self.stages.point, self.stages.merit.control_map
         w, scalars = point.w, point.scalars
         if (part := self.stages.built) and iteration.stage == "part":
-            w = self.stages.shapes.design(self.stages.shapes.cut(part.level_set()))
+            w = part.shapes.design(part.shapes.cut(part.level_set()))
             scalars = scalars.held(part.state.scalars)
         design = j.controls.returned(control_map.controls(w, scalars))
 

@@ -75,7 +75,8 @@ class Setup:
         control_map = _control_map(checked, given, h, resources)
         field = control_map.feasible.field
         cells = resources.enter_context(closing(Cells(field)))
-        control_map.leave_out(corners := inner_corners(checked.j, cells, given.void or []))
+        allowed, corners = control_map.feasible, inner_corners(checked.j, cells, given.void or [])
+        control_map.leave_out(corners := corners & (not given.start))
         feasible = control_map.feasible
         if h is None:
             field.measure_cells_at(feasible.lower < feasible.upper)
@@ -89,7 +90,9 @@ class Setup:
         refuse_impossible_sizes(self.options, self.shapes, field.h / 2**refinements)
         sizes = sizes_of_the_layout(given, field.h / 2**refinements)
         self.rules = Rules(given, self.shapes)
-        self.shapes.give_way(self.rules.roofs, self.rules.bare_nodes())
+        self._part_shapes = Shapes(allowed, cells) if field.ranks.count(corners) else self.shapes
+        for shapes in (self.shapes, self._part_shapes):
+            shapes.give_way(self.rules.roofs, self.rules.bare_nodes())
         blur = Filter(feasible, sizes, self.rules.imposed if self.rules else None)
         self._filter = resources.enter_context(closing(blur))
 
@@ -113,7 +116,7 @@ class Setup:
         field, problem = self.shapes.field, self.problem
         least = options.gamma * field.length ** (field.dim - 1)
         merit = Merit(problem.j, problem.nonlinear, self.merit.control_map, least)
-        inputs = PartInputs(problem.entries, problem.kept, self.given_part)
+        inputs = PartInputs(problem.entries, problem.kept, self.given_part, self._part_shapes)
         parts = merit, self.shapes, self.rules, self._filter, self.solver
         return Stages(*parts, self.team.agree, inputs, options, states)
 

@@ -57,7 +57,7 @@ def in_user_space(stage: ShapeStage, part: PartStage | None) -> Point | None:
     """A part holds the limits itself, so its design is merely the nearest."""
     point, work = _with_its_scalars(stage.state.point, part), stage.work
     if part and part.has_moved:
-        return Rounding(work.merit, work.shapes, work.agree, part.level_set(), point).nearest()
+        return Rounding(work.merit, part.shapes, work.agree, part.level_set(), point).nearest()
     return Rounding(work.merit, work.shapes, work.agree, stage.state.phi, point).design()
 
 

@@ -36,7 +36,8 @@ def test_a_result_comes_back_whole(folder):
     assert names == [result.design[0].function_space().mesh().name, result.design[0].name()]
     back = Result.load(folder / "new" / "run.h5")
     assert as_json(back, folder / "a.json") == as_json(result, folder / "b.json")
-    assert back.success and repr(back) == repr(result) and back.history == result.history
+    saved = COMM_WORLD.bcast((repr(result), result.history))  # Each rank has its own times.
+    assert back.success and (repr(back), back.history) == saved
     assert mismatch(back.design[0], result.design[0]) == 0 and result_of(back.design) is back
     assert float(back.design[1]) == float(result.design[1]) and back.shape is back.shapes[0]
     assert mismatch(back.levels[-1].last_design, result.levels[-1].last_design) == 0

@@ -99,11 +99,12 @@ def test_the_cantilever_is_a_connected_truss(demo):
 def test_the_l_bracket_leaves_its_corner_and_keeps_its_limit(demo):
     found = demo("l_bracket", 25)
     shape, result = found["shape"], result_of(found["design"])
-    assert result.success and shape.pieces == 1 and shape.volume < 0.4
+    assert result.success and shape.pieces == 1 and shape.volume < 0.3
     assert 0.99 < shape.constraint_values[0] / found["limit"] < 1.001
     assert result.verified_constraint_values[0] == pytest.approx(found["limit"], rel=0.05)
     # The top of the arm, along which a stiff design runs into the corner, is void.
-    assert not image(found["design"])[25:35, 20].any()
+    assert not image(found["design"])[13:18, 9].any()
+    assert pieces(image(found["design"])) == 1
 
 
 @pytest.mark.long

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...algebra.parallel import Array
 from ...design.kept import Kept
+from ...design.shapes import Shapes
 from ...levelset.phase_field import C0
 from ...manufacture.rules import weights as rule_weights
 from ...objective.constraints import Entry
@@ -65,6 +66,8 @@ class PartInputs:
     entries: list[Entry]
     kept: Kept
     start: GivenStart | None
+    #: Without the layout's notches at inner corners: the part's own stress keeps it from those.
+    shapes: Shapes
 
 
 class PartStage:
@@ -75,6 +78,7 @@ class PartStage:
         self.moves = shape.work.options.finish == "part" and not shape.work.options.only_measures
         #: Whether its part is another than the shape.
         self.leaves_the_shape = self.moves or state.given
+        self.shapes = inputs.shapes
         self._descent: Descent | None = None
         self._terms: tuple[Body, Terms, Array] | None = None
         #: For each point of the body, how near it comes to a peak.
@@ -83,7 +87,7 @@ class PartStage:
     @cached_property
     def background(self) -> Background:
         merit, kept = self._work.merit, self._inputs.kept
-        return Background(self._work.shapes, merit.control_map, kept, peaks_of(merit.j.blocks))
+        return Background(self.shapes, merit.control_map, kept, peaks_of(merit.j.blocks))
 
     @cached_property
     def problem(self) -> Problem:
@@ -127,10 +131,9 @@ class PartStage:
         shape, body = self._shape, self.state.body
         if not (self.moves and body):
             return shape.state.phi
-        shapes = self._work.shapes
-        cut = shapes.cut(self.background.level_set(body))
+        cut = self.shapes.cut(self.background.level_set(body))
         binding = (self.state.multipliers > 0)[self.problem.linear]
-        return (shapes.feasible_near(cut, binding) or cut).phi
+        return (self.shapes.feasible_near(cut, binding) or cut).phi
 
     def terms(self) -> tuple[Terms, Array]:
         """Those of the present part, and the unknowns at which to ask them."""
