@@ -113,10 +113,11 @@ class Shapes:
         """The nodal vector that j sees of a shape."""
         return self.feasible.moved(self.feasible.lower, self.span * cut.fractions)
 
-    def boundary(self, cut: Cut) -> Boundary:
+    def boundary(self, cut: Cut, open_walls: bool = False) -> Boundary:
         fixed = np.where(self.feasible.lower > 0.5, 1.0, -1.0) * self.fixed
         nodes, field = FixedNodes.of(self.cells, fixed), self.field
-        return Boundary(Facets.of(cut), nodes, self.domain, field.h, field.count, self.roofs)
+        facets = Facets.of(cut)
+        return Boundary(facets, nodes, self.domain, field.h, field.count, self.roofs, open_walls)
 
     def slack(self, cut: Cut) -> Array:
         return self.field.ranks.add(self.rows @ cut.fractions) - self.rhs

@@ -63,6 +63,7 @@ class Boundary:
 
     `h` is the size of the cells, and `fields` the number of binary fields.
     `own` has this rank's facets, without those that are *held* along a fixed region.
+    With `open_walls` the void goes on beyond the domain, so that a wall bounds no gap.
 
     At a fixed region the boundary has true corners, which no disc reaches. So there a size is
     missed only in a *pinch*: where another facet, or a wall, faces one from too near.
@@ -76,12 +77,14 @@ class Boundary:
         h: float,
         fields: int,
         roofs: Roofs | None = None,
+        open_walls: bool = False,
     ) -> None:
         self._h, self._fields, self._fixed, self._roofs, self._all = h, fields, fixed, roofs, facets
         self._known: dict[int, Facets] = {}
         self._across: dict[int, Search] = {}
         # A wall does not move, and its nodes need not be among those of these cells.
-        self._walls = replace(domain.walls, numbers=0 * domain.walls.numbers)
+        walls = replace(domain.walls, numbers=0 * domain.walls.numbers)
+        self._walls = {1: walls, -1: walls[np.full(len(walls), not open_walls)]}
         held = _among(facets, np.append(fixed.solid, fixed.void))
         self.domain, self.own = domain, facets[~held]
         self._free = self.own.of_all(domain.ranks)
@@ -89,7 +92,8 @@ class Boundary:
 
     def obstacles(self, side: int, radius: float) -> tuple[Search, Search]:
         """Searches on all facets, with normals that point to this side, and on the walls."""
-        return self._searches(Facets.joined([self._free, self._held]).turned(side), [], radius)
+        facets = Facets.joined([self._free, self._held]).turned(side)
+        return self._searches(facets, self._walls[side], radius)
 
     def size(self, side: int, kind: int) -> Size:
         """That of one binary field. It is infinite if the boundary sets no limit."""
@@ -156,7 +160,7 @@ class Boundary:
         """This rank's held facets whose free side is this one, and a search on what is rigid."""
         facets = self._all[_among(self._all, self._fixed.on(-side))]
         facets = facets[~_among(facets, self._fixed.on(side))]
-        rigid = Facets.joined([facets.of_all(self.domain.ranks).turned(side), self._walls])
+        rigid = Facets.joined([facets.of_all(self.domain.ranks).turned(side), self._walls[side]])
         return facets[self.bound(side, facets)], Search(rigid, self.domain, 2 * (radius + self._h))
 
     def _counted(self, side: int) -> Facets:
@@ -181,7 +185,7 @@ class Boundary:
             return np.zeros(0)
         if side not in self._across:
             others = self._of_free_material(side).of_all(self.domain.ranks)
-            facets = Facets.joined([others, self._walls])
+            facets = Facets.joined([others, self._walls[side]])
             self._across[side] = Search(facets, self.domain, self.domain.diameter)
         across, touch = self._across[side], TOUCH * self._h
         measure = np.array([radius, touch, math.cos(FACING), 1e6])
@@ -201,12 +205,12 @@ class Boundary:
         if self.domain.dim == 3:
             seeds = own.thinned(spacing := SPACING * math.sqrt(radius * self._h))
             free = free.thinned(spacing) if spacing > 0.7 * self._h else free
-        return own, seeds, self._searches(free.turned(side), [self._held.turned(side)], radius)
+        rigid = Facets.joined([self._held.turned(side), self._walls[side]])
+        return own, seeds, self._searches(free.turned(side), rigid, radius)
 
-    def _searches(self, free: Facets, rigid: list[Facets], radius: float) -> tuple[Search, Search]:
-        """On the `free` facets, and on the walls with those that count as they do."""
-        reach, walls = 2 * radius + 2 * self._h, Facets.joined([*rigid, self._walls])
-        return Search(free, self.domain, reach), Search(walls, self.domain, reach)
+    def _searches(self, free: Facets, rigid: Facets, radius: float) -> tuple[Search, Search]:
+        reach = 2 * radius + 2 * self._h
+        return Search(free, self.domain, reach), Search(rigid, self.domain, reach)
 
     def _misses(
         self, own: Facets, seeds: Facets, radius: float, searches: tuple[Search, Search]

@@ -96,7 +96,8 @@ class Background:
             marker: ranks.gather(own.get(marker, ~every))
             for marker in label_values(self.mesh, CELL_MARKERS)
         }
-        data = [ranks.gather(values.T).T for values in map(self._in_cells, survey.cellwise)]
+        data = [f for f in survey.cellwise if f.function_space().mesh().unique() is self.mesh]
+        data = [ranks.gather(_in_cells(function).T).T for function in data]
         states, cells = ranks.gather(kept.cells.T).T, cells.gathered(every, ranks)
 
         def first_body() -> Body:
@@ -152,11 +153,10 @@ class Background:
     def _whole(self, own: Any) -> Any:
         return np.concatenate(self.ranks.comm.allgather(own))
 
-    def _in_cells(self, data: Function) -> Array:
-        if data.function_space().mesh().unique() is not self.mesh:
-            raise CannotPose("it has a Function on a second mesh, such as one of points")
-        values = data.dat.data_ro_with_halos[data.cell_node_map().values[:, 0]]
-        return values.reshape(len(values), data.dat.cdim)
+
+def _in_cells(data: Function) -> Array:
+    values = data.dat.data_ro_with_halos[data.cell_node_map().values[:, 0]]
+    return values.reshape(len(values), data.dat.cdim)
 
 
 def _cells_at(body: Body, points: Array) -> Indices:

@@ -10,7 +10,17 @@ import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask, Whole
 from ..levelset.clipping import determinants, measures
-from ..meshing.conforming import KEPT, Fitted, face_marker, oriented, rim, row_numbers, sides
+from ..meshing.conforming import (
+    KEPT,
+    Fitted,
+    edges_of,
+    face_marker,
+    groups_of,
+    oriented,
+    rim,
+    row_numbers,
+    sides,
+)
 from ..meshing.naming import name_of
 
 #: Two facets lie in one plane if the square of their angle is below this.
@@ -100,6 +110,15 @@ class Body:
     def interface(self) -> Indices:
         """The facets between two materials."""
         return self.inner_facets[0][self.between(self.materials)]
+
+    def skin(self) -> Indices:
+        """Those, and the materials' facets on the domain's boundary."""
+        facets = np.vstack([self.interface(), rim(self.cells[self.materials > 0])[0]])
+        return facets[np.unique(name_of(facets), return_index=True)[1]]
+
+    def pieces(self, field: int) -> int:
+        cells = self.twins[self.cells[self.has(field)]]
+        return len(np.unique(groups_of(edges_of(cells), len(self.points))[cells]))
 
     def of_patches(self, name: str) -> Any:
         """For each of the `facets`, this attribute of its label."""

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask
-from ..meshing.conforming import Complex, bisected, face_marker, oriented, rim, row_numbers, sides
+from ..meshing.conforming import (
+    Complex,
+    bisected,
+    edges_of,
+    face_marker,
+    oriented,
+    rim,
+    row_numbers,
+    sides,
+)
 from ..meshing.naming import name_of
 from ..tape.posing.places import Border, Place
 from .body import Body, Label
@@ -82,16 +91,10 @@ def _facets_of(mesh: Complex, where: Any) -> Indices:
     return np.vstack([mesh.cells[:0, 1:], *(mesh.marked[k] for k in markers if k in mesh.marked)])
 
 
-def _edges(simplices: Indices) -> Indices:
-    ends = np.sort(sides(simplices, 2), axis=1)
-    count = ends.max(initial=0) + 1
-    return np.column_stack(np.divmod(np.unique(ends @ [count, 1]), count))
-
-
 def _with_twins(mesh: Complex, edges: Indices, share: Array) -> Complex:
     """An edge on a seam is split on both of its sides."""
     if mesh.periodic and len(edges):
-        every = _edges(mesh.cells)
+        every = edges_of(mesh.cells)
         wanted, names = name_of(mesh.names[edges]), name_of(mesh.names[every])
         chosen = np.isin(names, wanted)
         order = np.argsort(wanted)
@@ -103,7 +106,7 @@ def _with_twins(mesh: Complex, edges: Indices, share: Array) -> Complex:
 
 def _along_a_border(mesh: Complex, border: Border, among: Indices) -> Complex:
     """Cut the edges of some simplices where a smooth function is zero."""
-    x, edges = mesh.points[:, : mesh.dim], _edges(among)
+    x, edges = mesh.points[:, : mesh.dim], edges_of(among)
     values = border(x)
     edges = edges[values[edges[:, 0]] * values[edges[:, 1]] < 0]
     (a, b), share = edges.T, np.full(len(edges), 0.5)
@@ -115,7 +118,7 @@ def _along_a_border(mesh: Complex, border: Border, among: Indices) -> Complex:
 
 def _along_a_shape(mesh: Complex, column: int) -> Complex:
     """Another shape that has the same boundary keeps to it."""
-    phi, edges, count = mesh.points[:, column], _edges(mesh.cells), len(mesh.points)
+    phi, edges, count = mesh.points[:, column], edges_of(mesh.cells), len(mesh.points)
     edges = edges[phi[edges[:, 0]] * phi[edges[:, 1]] < 0]
     share = phi[edges[:, 0]] / (phi[edges[:, 0]] - phi[edges[:, 1]])
     mesh = _with_twins(mesh, edges, np.clip(share, MARGIN, 1 - MARGIN))

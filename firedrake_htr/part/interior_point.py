@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ..algebra.parallel import Array, Mask
-from .motion import factorised
+from ..algebra.shifted import ShiftedFactors
 
 ITERATIONS = 25
 
@@ -61,10 +62,11 @@ class Quadratic:
             matrix, vectors = self.matrix[free][:, free], self.vectors[:, free]
             own = replace(self, slope=self.slope[free], matrix=matrix, vectors=vectors)
             own = replace(own, rows=self.rows[:, free])
-            d[free] = own._interior(lower[free], upper[free])
+            with closing(ShiftedFactors(matrix)) as factors:
+                d[free] = own._interior(factors, lower[free], upper[free])
         return d
 
-    def _interior(self, lower: Array, upper: Array) -> Array:
+    def _interior(self, factors: ShiftedFactors, lower: Array, upper: Array) -> Array:
         """The `gaps` are those to the two bounds and of the limits, and each has its force."""
         count, limits, rows, span = len(lower), self.limits, self.rows, upper - lower
         d, hinged = np.clip(0, lower + 0.2 * span, upper - 0.2 * span), ~limits.equality
@@ -77,7 +79,7 @@ class Quadratic:
         forces[2 * count :] += limits.multipliers
         paired, left = gaps > 0, 1.0
         for _ in range(ITERATIONS):
-            step = self._newton(d, gaps, forces)
+            step = self._newton(factors, d, gaps, forces)
             mean = gaps @ forces / paired.sum()
             _, of_gaps, of_forces = step(0 * gaps)
             share = _longest(paired, (gaps, of_gaps), (forces, of_forces))
@@ -91,18 +93,16 @@ class Quadratic:
         return d
 
     def _newton(
-        self, d: Array, gaps: Array, forces: Array
+        self, factors: ShiftedFactors, d: Array, gaps: Array, forces: Array
     ) -> Callable[[Array], tuple[Array, Array, Array]]:
         """The step that aims at some products of the gaps and their forces."""
         limits, rows, cuts = self.limits, self.rows, [len(d), 2 * len(d)]
         (below, above, slack), (up, down, pulls) = np.split(gaps, cuts), np.split(forces, cuts)
         divisors = np.where(limits.equality, np.inf, pulls)
         weights = 1 / (1 / limits.penalties + slack / divisors)
-        solve = _woodbury(
-            self.matrix + scipy.sparse.diags_array(up / below + down / above),
-            np.vstack([self.vectors, rows]),
-            np.append(self.weights, weights),
-        )
+        factors.factorise(up / below + down / above)
+        vectors = np.vstack([self.vectors, rows])
+        solve = _woodbury(factors.solve, vectors, np.append(self.weights, weights))
         slope = self.slope + self.times(d) + pulls @ rows
         misses = self.excess + rows @ d - (pulls - limits.multipliers) / limits.penalties
 
@@ -129,9 +129,9 @@ def _longest(paired: Mask, *pairs: tuple[Array, Array]) -> float:
 
 
 def _woodbury(
-    matrix: scipy.sparse.sparray, vectors: Array, weights: Array
+    solve: Callable[[Array], Array], vectors: Array, weights: Array
 ) -> Callable[[Array], Array]:
-    solve, vectors = factorised(matrix), vectors * np.sqrt(np.abs(weights))[:, None]
+    vectors = vectors * np.sqrt(np.abs(weights))[:, None]
     if not len(vectors):
         return solve
     images = solve(vectors.T)

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from contextlib import closing
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from firedrake import Function, FunctionSpace
 
-from ..algebra.parallel import Array, Mask, Ranks
-from ..meshing.plex import overlap_of
+from ..algebra.parallel import Array, Mask
 from ..tape.failures import SolveFailed
-from ..tape.peak_block import calibrate, peaks_of
+from ..tape.peak_block import calibrate, heights_of
 from ..tape.posing.pose import Pose
 from ..tape.posing.posed import Posed
 from ..tape.posing.spaces import CannotPose, Spaces
 from .body import Body
-from .problem import Problem
+from .problem import Numbers, Problem
 from .spreading import SpreadBody
 
 #: By the dimension, the most cells on each rank. Elasticity then takes about 8 GiB there.
@@ -34,14 +34,19 @@ class PosedProblem:
 
     def __init__(self, problem: Problem, body: Body, sharp: Array, scalars: Array) -> None:
         self._problem, self._body, self._sharp, self._scalars = problem, body, sharp, scalars
-        self._linear, raised = np.append(0, problem.linear) > 0, problem.survey.raised
-        self._solved_on = self._without_the_void() or self._whole
-        count, most = self._solved_on.count, MOST_CELLS[body.dim]
-        if count > most * self._solved_on.mesh.comm.size:
-            raise CannotPose(f"that mesh has {count:,} cells, and each rank takes {most:,} at most")
-        self._solving = self._posed(self._solved_on, ~self._linear, raised)
-        self._plain_on = self._whole if self._linear.any() else self._solved_on
-        self._plain = self._posed(self._plain_on, self._linear, raised)
+        self._linear = np.append(0, problem.linear) > 0
+        on = (not problem.rebuild and self._without_the_void()) or self._whole
+        if on.count > (most := MOST_CELLS[body.dim]) * on.mesh.comm.size:
+            raise CannotPose(
+                f"that mesh has {on.count:,} cells, and each rank takes {most:,} at most"
+            )
+        self._solving: Numbers = (
+            problem.rebuild(body, sharp)
+            if problem.rebuild
+            else self._taped(on, ~self._linear, problem.raised)
+        )
+        on = self._whole if self._linear.any() else on
+        self._plain = self._taped(on, self._linear, problem.raised)
 
     def close(self) -> None:
         self._solving.close()
@@ -49,43 +54,35 @@ class PosedProblem:
 
     def linear_values(self, points: Array, scalars: Array) -> Array:
         """Those of the linear constraints."""
-        return self._plain.replay(np.append(self._plain_on.coordinates(points), scalars))
+        return self._plain.values(points, scalars)
 
     def values(self, points: Array, scalars: Array) -> Array:
         values = np.empty(len(self._linear))
         values[self._linear] = self.linear_values(points, scalars)
-        values[~self._linear] = self._solving.replay(
-            np.append(self._solved_on.coordinates(points), scalars)
-        )
+        values[~self._linear] = self._solving.values(points, scalars)
         return values
 
     def calibrated(self, values: Array, exponent: float) -> Array:
         """The latest values, once each peak's norm has been scaled to the highest value there."""
-        calibrate(self._solving.tape.get_blocks(), exponent)
         values = values.copy()
-        values[~self._linear] = self._solving.values()
+        values[~self._linear] = self._solving.calibrated(exponent)
         return values
 
     def derivative(self, number: int) -> tuple[Array, Array]:
         """That of one of the latest values."""
         is_linear = self._linear[number]
-        posed, on = (self._plain, self._plain_on) if is_linear else (self._solving, self._solved_on)
-        slopes = posed.derivative(int((self._linear[:number] == is_linear).sum()))
-        count = len(slopes) - len(self._scalars)
-        return on.pulled(slopes[:count]), slopes[count:]
+        numbers = self._plain if is_linear else self._solving
+        return numbers.derivative(int((self._linear[:number] == is_linear).sum()))
 
     def heights(self) -> Array | None:
-        """For each point, how near it comes to any of the latest peaks, as a share."""
-        found = [block.heights() for block in peaks_of(self._solving.tape.get_blocks())]
-        return self._solved_on.at_points(np.max(found, axis=0)) if found else None
+        return self._solving.heights()
 
     @cached_property
     def _whole(self) -> SpreadBody:
         return self._spread(np.ones(len(self._body.cells), bool))
 
     def _spread(self, chosen: Mask) -> SpreadBody:
-        old = self._problem.j.controls.space.mesh()
-        return SpreadBody(self._body, chosen, Ranks(old.comm), overlap_of(old))
+        return SpreadBody(self._body, chosen, self._problem.j.controls.space.mesh())
 
     def _without_the_void(self) -> SpreadBody | None:
         problem, material = self._problem, self._body.materials > 0
@@ -93,8 +90,8 @@ class PosedProblem:
             return None
 
         def values(on: SpreadBody) -> Array:
-            with closing(self._posed(on, ~self._linear, raised=False)) as rough:
-                return rough.replay(np.append(on.coordinates(self._body.points), self._scalars))
+            with closing(self._taped(on, ~self._linear, raised=False)) as rough:
+                return rough.values(self._body.points, self._scalars)
 
         alone = self._spread(material)
         if problem.feels_the_void is None:
@@ -105,7 +102,7 @@ class PosedProblem:
                 problem.feels_the_void = True
         return None if problem.feels_the_void else alone
 
-    def _posed(self, on: SpreadBody, chosen: Mask, raised: bool) -> Posed:
+    def _taped(self, on: SpreadBody, chosen: Mask, raised: bool) -> _Taped:
         j, fields = self._problem.j, iter(map(on.function, self._sharp.T))
         reals = [Function(FunctionSpace(on.mesh, "R", 0), val=value) for value in self._scalars]
         each = iter(reals)
@@ -120,4 +117,33 @@ class PosedProblem:
             pose = Pose(spaces, [n.rf for n in numbers if n.rf], controls)
             return [number.on(pose) for number in numbers]
 
-        return Posed(on.mesh, reals, record, j.team, bool(j.fast and not j.failed_checks))
+        fast = bool(j.fast and not j.failed_checks)
+        return _Taped(Posed(on.mesh, reals, record, j.team, fast), on, len(reals))
+
+
+@dataclass(frozen=True, eq=False)
+class _Taped:
+    """The `Numbers` of the script's tape, once that has been posed `on` the body."""
+
+    posed: Posed
+    on: SpreadBody
+    scalars: int
+
+    def close(self) -> None:
+        self.posed.close()
+
+    def values(self, points: Array, scalars: Array) -> Array:
+        return self.posed.replay(np.append(self.on.coordinates(points), scalars))
+
+    def calibrated(self, exponent: float) -> Array:
+        calibrate(self.posed.tape.get_blocks(), exponent)
+        return self.posed.values()
+
+    def derivative(self, number: int) -> tuple[Array, Array]:
+        slopes = self.posed.derivative(number)
+        count = len(slopes) - self.scalars
+        return self.on.pulled(slopes[:count]), slopes[count:]
+
+    def heights(self) -> Array | None:
+        found = heights_of(self.posed.tape.get_blocks())
+        return None if found is None else self.on.at_points(found)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from firedrake import Function, TestFunction, assemble, dx
@@ -19,6 +20,28 @@ from ..tape.posing.pose import Pose
 from ..tape.posing.spaces import CannotPose, Spaces
 from ..tape.posing.survey import Survey
 from ..tape.recording import own_tape
+from .body import Body
+
+
+class Numbers(Protocol):
+    """Some of a problem's, on one body whose points move. All but `values` are of the latest."""
+
+    def values(self, points: Array, scalars: Array) -> Array: ...
+
+    def calibrated(self, exponent: float) -> Array:
+        """The values, once each peak's norm has been scaled to the highest value."""
+
+    def derivative(self, number: int) -> tuple[Array, Array]:
+        """In the points, and in the scalars."""
+
+    def heights(self) -> Array | None:
+        """For each point, how near it comes to any peak, as a share."""
+
+    def close(self) -> None: ...
+
+
+#: From a body and the fields in its cells, it gives j and the constraints that are not linear.
+Rebuild = Callable[[Body, Array], Numbers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +62,12 @@ class _Number:
 class Problem:
     """The numbers of the user's script: j, and then each constraint's values in their order.
 
-    A constraint's excess is sign × (value − limit). The `linear` ones take no solve.
+    A constraint's excess is sign × (value − limit). The `linear` ones take no solve. With
+    `rebuild`, the others come from the user's `build`, and not from the tape.
     """
 
-    def __init__(self, j: Objective, entries: list[Entry]) -> None:
+    def __init__(self, j: Objective, entries: list[Entry], rebuild: Rebuild | None = None) -> None:
+        self.rebuild = rebuild
         self.j, rows = j, [entry for entry in entries for _ in range(entry.size)]
         self.numbers = [_Number(j.rf), *(n for entry in entries for n in self._numbers(entry))]
         self.limits = np.array([0.0 if e.formula else e.constraint.limit for e in rows])
@@ -56,6 +81,8 @@ class Problem:
         self.names = [f"constraint {entry.number}" for entry in rows]
         self.functionals = [number.rf for number in self.numbers if number.rf]
         self.survey = Survey(self.functionals, [n.form for n in self.numbers if not n.rf])
+        #: Whether the part's elements are quadratic.
+        self.raised = self.survey.raised and not rebuild
         #: Whether a solve depends on the void's cells, once that has been tried.
         self.feels_the_void: bool | None = None
         #: Which of the numbers a `peak` has a part in.
@@ -65,6 +92,11 @@ class Problem:
 
     def excess(self, values: Array) -> Array:
         return self.signs * (values[1:] - self.limits)
+
+    def missed(self, values: Array, margins: Array | float = 0.0) -> Array:
+        """By how much each constraint is, once its margin has been taken off its limit."""
+        excess = self.excess(values) + margins
+        return np.where(self.equality, np.abs(excess), np.maximum(excess, 0))
 
     def check(self, controls: Array, excess: Any) -> None:
         """Posed again on its own mesh, the tape must give what it gives itself."""

@@ -12,14 +12,16 @@ from scipy.spatial import KDTree
 from ..algebra.parallel import Array, Mask, Ranks
 from ..meshing.joining import spread_mesh
 from ..meshing.naming import name_of
+from ..meshing.plex import overlap_of
 from .background import MOST_KINDS
 from .body import Body
 
 
 class SpreadBody:
-    """`mesh` has the `chosen` cells and the user's markers. Each is found again by its place."""
+    """`mesh` has the `chosen` cells, and the markers, the ranks and the overlap of the `users`."""
 
-    def __init__(self, body: Body, chosen: Mask, ranks: Ranks, overlap: Any) -> None:
+    def __init__(self, body: Body, chosen: Mask, users: Any) -> None:
+        ranks, overlap = Ranks(users.comm), overlap_of(users)
         whole = replace(body.fitted(0, 0), cells=body.cells[chosen], marked=body.marked_facets())
         regions = {marker: cells[chosen] for marker, cells in body.marked_cells().items()}
         self.mesh = mesh = spread_mesh(whole, regions, ranks, overlap_type=overlap)
@@ -27,6 +29,7 @@ class SpreadBody:
         self._ranks, self._body, x = ranks, body, mesh.coordinates
         local = KDTree(body.points).query(x.dat.data_ro_with_halos)[1]
         self._points, self._corners = local[: len(x.dat.data_ro)], local[x.cell_node_map().values]
+        self._with_halo = local[x.cell_node_map().values_with_halo]
         self.cellwise = FunctionSpace(mesh, "DG", 0)
         names, cells = name_of(body.cells), np.empty(len(self._corners), np.intp)
         order = np.argsort(names)
@@ -49,6 +52,13 @@ class SpreadBody:
         function = Function(self.cellwise)
         function.dat.data_wo[:] = values[self._cells]
         return function
+
+    def at_nodes(self, values: Array) -> Array:
+        """For this rank's nodes of CG1, from the body's points."""
+        space = FunctionSpace(self.mesh, "CG", 1)
+        found = np.empty(space.node_set.total_size)
+        found[space.cell_node_map().values_with_halo] = values[self._with_halo]
+        return found[: space.node_set.size]
 
     def even_out(self, data: Function) -> None:
         """Give all cells of each region the commonest of its values, which are one for each cell.

@@ -51,6 +51,7 @@ class Demands:
     growth: Growth | None
     #: The least size on each side of the boundary, if any.
     sizes: dict[int, float]
+    open_walls: bool
     rules: Rules
     size_weight: float
     rule_weight: float
@@ -116,15 +117,16 @@ class Terms:
         demands, found = self.demands, []
         if demands.sizes:
             diameters = {side: size + MARGIN * self._h for side, size in demands.sizes.items()}
-            parts = size_residuals(self._boundary(facets), diameters, self._h, lambda own: own)
+            boundary = self._boundary(facets, demands.open_walls)
+            parts = size_residuals(boundary, diameters, self._h, lambda own: own)
             found.append((demands.size_weight, Residuals.joined(parts)))
         if demands.rules:
             found.append((demands.rule_weight, self._probing(facets).residuals()))
         return found
 
-    def _boundary(self, facets: Facets) -> Boundary:
-        roofs = self.demands.rules.roofs
-        return Boundary(facets, self._fixed, self._background.domain, self._h, self._count, roofs)
+    def _boundary(self, facets: Facets, open_walls: bool = False) -> Boundary:
+        domain, roofs = self._background.domain, self.demands.rules.roofs
+        return Boundary(facets, self._fixed, domain, self._h, self._count, roofs, open_walls)
 
     def _probing(self, facets: Facets) -> Probing:
         own = facets[self._motion.free[facets.numbers].any(axis=1)]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,9 @@ from pyadjoint.reduced_functional import AbstractReducedFunctional
 
 from ..algebra.parallel import Array, Team
 from ..meshing.embedding import lies_in
-from ..run.problem import controls_of
+from ..run.changes import repeat_changes
+from ..run.problem import Problem, checked_problem, controls_of
+from ..run.setup import Setup
 from ..tape.recording import own_tape
 
 #: The nodes on each rank from which a problem's memory is worth the time of a collection.
@@ -63,6 +65,16 @@ class Builder:
                 # The other ranks are still inside it, so nobody may catch this and go on.
                 raise RuntimeError(str(error)) from error.__cause__
         return Built(problem, tape)
+
+    @contextmanager
+    def like(self, setup: Setup, mesh: Any, which: str) -> Iterator[Problem]:
+        """The checked problem on this mesh, with what a callback has changed in the run's."""
+        built = self(mesh, which)
+        with closing(Team(mesh.comm, setup.team.members.comm)) as team:
+            problem = checked_problem(built.problem, team, 1.0, setup.given)
+            repeat_changes(problem.j, setup.constants, setup.problem.j.parameters.scalars())
+            yield problem
+        built.free()
 
     def _call(self, mesh: Any, which: str) -> Any:
         try:

@@ -6,6 +6,7 @@ import time
 import warnings
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from ..run.setup import Setup
 from ..run.start import Unsolvable, open_run
 from .building import Builder, BuildFailed, Built
 from .marking import has_outgrown_the_mesh, near_the_boundary
+from .rebuilt import Rebuilt
 from .transfer import transferred
 from .verification import Verification
 
@@ -135,9 +137,9 @@ class Meshes:
         mesh, depth, h = self._first, 0, None
         if stored and stored["depth"]:
             mesh, depth, h = self._resumed_mesh(mesh, stored), stored["depth"], stored["h"]
-        built, left = self._built(mesh, depth), self._refinements - depth
+        built = self._built(mesh, depth)
         with ExitStack() as resources:
-            setup = Setup(built.problem, self._given, resources, self._scale, h, left)
+            setup = self._setup(built, mesh, depth, h, resources)
             setup.began = began
             run = open_run(setup, self._recorder(setup, mesh, depth))
             return self._mesh_run(mesh, depth, built, run, resources)
@@ -164,8 +166,7 @@ class Meshes:
             return after.restricted(refinement.carry(before.extended(values)))
 
         with ExitStack() as resources:
-            left, coarse = self._refinements - depth, old.run.setup
-            setup = Setup(built.problem, self._given, resources, self._scale, field.h / 2, left)
+            setup, coarse = self._setup(built, mesh, depth, field.h / 2, resources), old.run.setup
             latest = coarse.problem.j.parameters.scalars()
             setup.constants = repeat_changes(setup.problem.j, coarse.constants, latest)
             setup.add_costs(saved.counts, saved.times)
@@ -176,6 +177,15 @@ class Meshes:
             run = Run(setup, recorder, transferred(old.run, setup, carry), saved.changes)
             run.store()
             return self._mesh_run(mesh, depth, built, run, resources)
+
+    def _setup(
+        self, built: Built, mesh: Any, depth: int, h: float | None, held: ExitStack
+    ) -> Setup:
+        """A part has the control's mesh alone, so `build` cannot take that of a Submesh."""
+        is_whole = controls_of(built.problem).space.mesh() is mesh
+        rebuild = partial(Rebuilt, self._builder) if is_whole else None
+        left = self._refinements - depth
+        return Setup(built.problem, self._given, held, self._scale, h, left, rebuild)
 
     def _mesh_run(self, mesh: Any, depth: int, built: Built, run: Run, held: ExitStack) -> _MeshRun:
         check = Verification(run, self._builder, mesh, self._traits, self._invariants)

@@ -9,14 +9,14 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from firedrake import DofNotDefinedError, Function, FunctionSpace
 
-from ..algebra.parallel import Array, Team
+from ..algebra.parallel import Array
 from ..meshing.embedding import Embedding
 from ..meshing.invariants import Invariants, MeshChanged
 from ..meshing.refinement import Traits
@@ -24,8 +24,7 @@ from ..meshing.splitting import TooFewCells
 from ..meshing.verifying import VerifyingMesh, verifying_mesh
 from ..records import Status
 from ..result import COARSE, Result, boundary_cost
-from ..run.changes import repeat_changes
-from ..run.problem import Problem, checked_problem
+from ..run.problem import Problem
 from ..run.run import Run
 from ..stages.part.verification import BROKEN
 from .building import Builder, BuildFailed
@@ -120,22 +119,12 @@ class Verification:
     def _fitted_problem(
         self, result: Result, thickness: float
     ) -> Iterator[tuple[Problem, VerifyingMesh]]:
-        run, cut = self._run, self._cut(result, thickness)
+        cut = self._cut(result, thickness)
         try:
-            built = self._builder(cut.mesh, WHICH)
+            with self._builder.like(self._run.setup, cut.mesh, WHICH) as problem:
+                yield problem, cut
         except BuildFailed as error:
             raise Unverified(f"{error}. {self._differences()}") from error
-        try:
-            with closing(Team(cut.mesh.comm, run.setup.team.members.comm)) as team:
-                problem = checked_problem(built.problem, team, 1.0, run.setup.given)
-                repeat_changes(
-                    problem.j, run.setup.constants, run.setup.problem.j.parameters.scalars()
-                )
-                yield problem, cut
-        except Unverified:
-            built.free()
-            raise
-        built.free()
 
     def _cut(self, result: Result, thickness: float) -> VerifyingMesh:
         run, shapes = self._run, self._run.setup.shapes

@@ -9,7 +9,6 @@ import math
 from typing import Any
 
 import numpy as np
-import ufl
 from firedrake import (
     Constant,
     FacetNormal,
@@ -27,9 +26,9 @@ from ..algebra.parallel import Mask
 from ..levelset.cells import Cells
 from ..levelset.facets import Domain
 from ..levelset.pieces import piece_numbers
-from ..tape.internals.forms import expressions_of
 from ..tape.objective import Objective
 from ..tape.peak_block import peaks_of
+from ..tape.supports import acted_on
 
 #: Two walls make a sharp corner if they turn by more than this. A coarse fillet turns by 45°.
 SHARP = math.radians(60)
@@ -45,17 +44,17 @@ def inner_corners(j: Objective, cells: Cells, void: list[int]) -> Mask:
             found |= np.repeat(block.counted(), field.count)
     if not field.ranks.count(found):
         return found
-    free = found & ~(acted_on := np.repeat(_acted_on(j, cells), field.count))
+    free = found & ~(loaded := np.repeat(acted_on(j.blocks, field.space), field.count))
     corners = _of_the_walls(cells) | np.repeat(_of_a_void(field.space, void), field.count)
 
     def pieces_without(nodes: Mask) -> int:
-        numbers = piece_numbers(cells, np.where(nodes, -1.0, 1.0))[0][acted_on]
+        numbers = piece_numbers(cells, np.where(nodes, -1.0, 1.0))[0][loaded]
         return len(set(field.ranks.comm.allreduce(np.unique(numbers).tolist())))
 
     # A notch in a thin lug must leave a way from the loads to the supports, with a layer to spare.
     whole = pieces_without(found & False)
     for layers in range(LAYERS, -1, -1):
-        if pieces_without(~acted_on & field.widened(free & corners, layers + 1)) == whole:
+        if pieces_without(~loaded & field.widened(free & corners, layers + 1)) == whole:
             return free & field.widened(free & corners, layers)
     return found & False
 
@@ -92,16 +91,3 @@ def _of_the_walls(cells: Cells) -> Mask:
         )
         corners += nodes[shift:][same][turns & outside].tolist()
     return np.isin(cells.owned_numbers, corners)
-
-
-def _acted_on(j: Objective, cells: Cells) -> Mask:
-    space, places = cells.field.space, []
-    for block in j.blocks:
-        places += [bc.sub_domain for bc in getattr(block, "bcs", ()) if hasattr(bc, "sub_domain")]
-        forms = [form for form in expressions_of(block) if isinstance(form, ufl.Form)]
-        facets = [i for form in forms for i in form.integrals() if "exterior" in i.integral_type()]
-        places += [
-            "on_boundary" if i.subdomain_id() == "everywhere" else i.subdomain_id() for i in facets
-        ]
-    nodes = [space.boundary_nodes(place) for place in dict.fromkeys(places)]
-    return np.isin(np.arange(space.dof_dset.size), np.concatenate([[], *nodes]))

@@ -6,12 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..algebra.spelling import in_words
 from ..objective.lagrangian import TOLERANCE
-from ..part.body import Body
 from ..records import Status
 from ..shape import Shape
 from ..stages.part.meshes import FINER
@@ -50,7 +47,7 @@ def as_built(shapes: list[Shape], part: PartStage, scale: float) -> list[Shape]:
                 fitted=body.fitted(k, shape.interface_marker),
                 volume=float(volumes[body.has(k)].sum()),
                 perimeter=body.perimeter(k),
-                pieces=_pieces(body, k),
+                pieces=body.pieces(k),
                 min_width=width.diameter,
                 min_gap=gap.diameter,
                 min_width_at=width.place,
@@ -112,10 +109,3 @@ def other_fault(part: PartStage) -> tuple[Status, str] | None:
             "shape before that stage, and its numbers are those of your mesh, with a grey rim."
         )
     return None
-
-
-def _pieces(body: Body, field: int) -> int:
-    cells = body.twins[body.cells[body.has(field)]]
-    links = np.ones(cells.size, bool), (np.repeat(cells[:, 0], cells.shape[1]), cells.ravel())
-    graph = scipy.sparse.coo_array(links, (len(body.points),) * 2)
-    return len(np.unique(connected_components(graph, directed=False)[1][cells]))

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from firedrake import FunctionSpace
 
-from ..algebra.parallel import Team, close_forgotten_files, end_together
+from ..algebra.parallel import Array, Team, close_forgotten_files, end_together
 from ..design.control_map import CellMap, ControlMap
 from ..design.feasible import FeasibleSet
 from ..design.scalars import Scalars
@@ -26,6 +28,8 @@ from ..objective.merit import Merit
 from ..objective.point import Setting, Weights
 from ..options import Options
 from ..output.progress import Progress
+from ..part.body import Body
+from ..part.problem import Numbers
 from ..stages.given_start import GivenStart
 from ..stages.part.stage import PartInputs
 from ..subproblems.choice import choose
@@ -57,9 +61,11 @@ class Setup:
         scale: float = 1.0,
         h: float | None = None,
         refinements: int = 0,
+        rebuild: Callable[[Setup, Body, Array], Numbers] | None = None,
     ) -> None:
         """`h` is the size of the cells along the boundary, if the mesh was refined for it, and
-        `refinements` are those that are still to come."""
+        `refinements` are those that are still to come. `rebuild` calls `build` on a part."""
+        self._rebuild = rebuild
         self.began, self.resources, self.refinements = time.perf_counter(), resources, refinements
         self.team = team = resources.enter_context(closing(team_of(problem)))
         end_together(team.mesh.comm)
@@ -116,7 +122,10 @@ class Setup:
         field, problem = self.shapes.field, self.problem
         least = options.gamma * field.length ** (field.dim - 1)
         merit = Merit(problem.j, problem.nonlinear, self.merit.control_map, least)
-        inputs = PartInputs(problem.entries, problem.kept, self.given_part, self._part_shapes)
+        rebuild = self._rebuild and partial(self._rebuild, self)
+        inputs = PartInputs(
+            problem.entries, problem.kept, self.given_part, self._part_shapes, rebuild
+        )
         parts = merit, self.shapes, self.rules, self._filter, self.solver
         return Stages(*parts, self.team.agree, inputs, options, states)
 

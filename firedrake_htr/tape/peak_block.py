@@ -173,6 +173,12 @@ def peaks_of(blocks: list[Block]) -> list[PeakBlock]:
     return [block for block in dict.fromkeys(blocks) if isinstance(block, PeakBlock)]
 
 
+def heights_of(blocks: list[Block]) -> Array | None:
+    """How near each node comes to any of their peaks, as a share; −∞ where none is inside."""
+    found = [np.where(peak.counted(), peak.heights(), -np.inf) for peak in peaks_of(blocks)]
+    return np.max(found, axis=0) if found else None
+
+
 def calibrate(blocks: list[Block], exponent: float) -> None:
     """Calibrate the peaks among some blocks, and renew the numbers that follow from them."""
     for block in peaks_of(blocks):

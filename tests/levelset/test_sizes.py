@@ -15,7 +15,7 @@ from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.levelset.search import Search
 from firedrake_htr.manufacture.sizes.term import LeastSize
 from firedrake_htr.manufacture.sizes.unit_slope import UnitSlope
-from firedrake_htr.manufacture.sizes.weights import misses_a_size, trimmed
+from firedrake_htr.manufacture.sizes.weights import Sizes, misses_a_size, trimmed
 
 MESHES = {
     "triangles": lambda: UnitSquareMesh(32, 32),
@@ -214,11 +214,11 @@ def test_a_small_tip_is_trimmed_and_a_thin_member_is_not():
     with shapes_on(UnitSquareMesh(32, 32)) as (shapes, x):
         member, tip = 0.1 - np.abs(x[:, 1] - 0.5175), np.abs(x - [0.5, 0.625]).sum(axis=1) < 1e-9
         rough = shapes.cut(np.where(tip, 0.004, member))
-        assert misses_a_size(shapes, {1: 0.18}, rough, 0)
-        smooth = trimmed(shapes, {1: 0.18}, rough, 0)
+        assert misses_a_size(shapes, Sizes({1: 0.18}, False), rough, 0)
+        smooth = trimmed(shapes, Sizes({1: 0.18}, False), rough, 0)
         assert sizes(shapes, smooth.phi)[0].diameter > 0.18
         assert shapes.field.ranks.max(np.abs(smooth.phi - rough.phi)) < 0.5 / 32
-        assert trimmed(shapes, {1: 0.25}, shapes.cut(member), 0) is None
+        assert trimmed(shapes, Sizes({1: 0.25}, False), shapes.cut(member), 0) is None
 
 
 def test_a_film_goes_and_a_member_stays():

@@ -79,7 +79,7 @@ def test_a_low_budget_gives_a_truss_that_is_stiff_as_built(quadrilateral):
     length, section = np.hypot(2, 0.5), 0.12 * 2 / 2 / np.hypot(2, 0.5)
     two_bars = 2 * (0.2 * length) ** 2 * length / section
     assert result.success and result.shape.pieces == 1
-    assert on_its_fitted_mesh(problem, result.shape) < 1.5 * two_bars
+    assert on_its_fitted_mesh(problem, result.shape) < 1.1 * two_bars
 
 
 @pytest.mark.long

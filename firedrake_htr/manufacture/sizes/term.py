@@ -43,12 +43,13 @@ class LeastSize(Squares):
     shapes: Shapes
     diameters: dict[int, float]
     weight: float
+    open_walls: bool = False
 
     def within(self, band: Shapes, nodes: Mask, cut: Cut) -> Term:
         return replace(self, shapes=band)
 
     def residuals(self, cut: Cut) -> Residuals:
-        boundary, normals = self.shapes.boundary(cut), SmoothNormals(cut)
+        boundary, normals = self.shapes.boundary(cut, self.open_walls), SmoothNormals(cut)
         found = size_residuals(boundary, self.diameters, cut.cells.field.h, normals.of)
         return Residuals.joined(found, normals)
 

@@ -6,6 +6,8 @@ has time to make up for it. A high weight from the start would fatten them all.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...design.shapes import Shapes
@@ -28,9 +30,17 @@ ENOUGH = (1.02, 1.02, 1.02, 1.0, 0.98, 0.96)
 TRIM, TRIMS = 0.25, 4
 
 
-def size_term(shapes: Shapes, sizes: dict[int, float], weight: float) -> LeastSize:
-    diameters = {side: size + MARGIN * shapes.field.h for side, size in sizes.items()}
-    return LeastSize(shapes, diameters, weight)
+@dataclass(frozen=True)
+class Sizes:
+    """The least length on each side of the boundary that has one. See `Boundary` for the walls."""
+
+    lengths: dict[int, float]
+    open_walls: bool
+
+
+def size_term(shapes: Shapes, sizes: Sizes, weight: float) -> LeastSize:
+    diameters = {side: size + MARGIN * shapes.field.h for side, size in sizes.lengths.items()}
+    return LeastSize(shapes, diameters, weight, sizes.open_walls)
 
 
 def first_weight(sizes: dict[int, float], pressure: float, price: float) -> float:
@@ -39,12 +49,12 @@ def first_weight(sizes: dict[int, float], pressure: float, price: float) -> floa
     return FIRST_WEIGHT * (pressure + price / size) / size
 
 
-def misses_a_size(shapes: Shapes, sizes: dict[int, float], cut: Cut, rises: int) -> bool:
-    boundary, share = shapes.boundary(cut), ENOUGH[rises]
-    return not all(boundary.has_size(side, share * size) for side, size in sizes.items())
+def misses_a_size(shapes: Shapes, sizes: Sizes, cut: Cut, rises: int) -> bool:
+    boundary, share = shapes.boundary(cut, sizes.open_walls), ENOUGH[rises]
+    return not all(boundary.has_size(side, share * size) for side, size in sizes.lengths.items())
 
 
-def trimmed(shapes: Shapes, sizes: dict[int, float], cut: Cut, rises: int) -> Cut | None:
+def trimmed(shapes: Shapes, sizes: Sizes, cut: Cut, rises: int) -> Cut | None:
     """A feasible shape that has the sizes, if it takes no more than to trim a few corners.
 
     Where the boundary just passes a node it can have a tip of next to no area, which the term
@@ -52,8 +62,8 @@ def trimmed(shapes: Shapes, sizes: dict[int, float], cut: Cut, rises: int) -> Cu
     """
     h, add, binding = shapes.field.h, shapes.cells.add_anywhere, shapes.binding(cut)
     for _ in range(TRIMS):
-        boundary, phi = shapes.boundary(cut), cut.phi
-        for side, size in sizes.items():
+        boundary, phi = shapes.boundary(cut, sizes.open_walls), cut.phi
+        for side, size in sizes.lengths.items():
             facets, misses = boundary.misses(side, (ENOUGH[rises] * size + TOUCH * h) / 2)
             if shapes.field.ranks.max(misses) > TRIM * h:
                 return None
@@ -66,6 +76,7 @@ def trimmed(shapes: Shapes, sizes: dict[int, float], cut: Cut, rises: int) -> Cu
         if not misses_a_size(shapes, sizes, cut := new, rises):
             break
     # Trimming for discs of one size may have shut out some smaller ones.
-    boundary, kinds = shapes.boundary(cut), range(shapes.field.count)
-    shares = [boundary.size(side, k).diameter / sizes[side] for side in sizes for k in kinds]
+    boundary, kinds = shapes.boundary(cut, sizes.open_walls), range(shapes.field.count)
+    lengths = sizes.lengths.items()
+    shares = [boundary.size(side, k).diameter / size for side, size in lengths for k in kinds]
     return cut if min(shares) >= ENOUGH[rises] else None

@@ -1,51 +1,102 @@
-"""Material that does nothing, and that the shape has only since a wall costs no perimeter.
+"""Material that does nothing, and that no motion of the boundary removes.
 
-No motion of a boundary frees it from that wall, so it goes before the part is meshed.
+A foot cannot leave its wall, a rim cannot pass an edge of the domain, and a member cannot part.
+So between two meshes such lumps are cut off.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ...algebra.parallel import Array
-from ...levelset.pieces import piece_numbers
-from ..shape.stage import ShapeStage
+from ...algebra.parallel import Array, Indices
+from ...levelset.search import tree_of
+from ...meshing.conforming import edges_of, groups_of
+from ...part.background import Background
+from ...part.body import Body
+from ...part.room import TO_A_FIXED_NODE
+from ...part.splitting import cut_back
+from .descent import Descent
 
-#: A node is dead if it does less than such a share of what one on the free boundary does. The first
-#: that passes its solve counts.
-SHARES = (0.2, 0.05)
-#: That solve may lose this share of what so much material is worth on the boundary.
-LOSS = 0.4
+#: Material that does such a share of what the free boundary does counts in full; and from the
+#: second on it is never cut.
+LIVE, BUSY = 0.55, 0.85
+#: In the user's cells, the width over which the live material is blurred. A flat skin then has ½,
+#: and a dead point goes below the `LEVEL`. A lump must get down to the last.
+BLUR, LEVEL, THINNEST = 0.8, 0.42, 0.25
 
 
-def without_dead_material(stage: ShapeStage) -> Array:
-    """The shape's level set. A rule of a process may need such material, and keeps it."""
-    shapes, cut, point, merit = stage.shapes, stage.cut, stage.state.point, stage.work.merit
-    field, ranks = shapes.field, shapes.field.ranks
-    surface = cut.integrals() * ~field.widened(shapes.fixed, 2)
-    if stage.work.rules or not ranks.sum(surface):
-        return cut.phi
-    explicit = point.dj * merit.j.is_explicit
-    effect = field.M @ (np.abs(point.dmerit - explicit) / field.mass) / (field.prices * field.mass)
-    usual = (ranks.dot(np.sqrt(effect), surface) / ranks.sum(surface)) ** 2  # Hot spots aside.
-    void, pieces = cut.phi <= 0, piece_numbers(shapes.cells, cut.phi)[1]
-    for share in SHARES:
-        dead = ~void & ~field.widened(shapes.fixed, 1) & (effect < share * usual)
-        lump, count = piece_numbers(shapes.cells, np.where(dead, 1.0, -1.0))
-        walled, exposed = (
-            ranks.add(np.bincount(lump + 1, nodes, count + 1)) > 0
-            for nodes in (field.boundary_nodes(), field.widened(void, 1))
-        )
-        dead &= (walled & exposed)[lump + 1]
-        if not ranks.count(dead):
-            break
-        phi = np.where(field.widened(dead, 1), np.minimum(cut.phi, field.sizes / 2), cut.phi)
-        new = shapes.redistanced(shapes.cut(np.where(dead, -field.sizes / 2, phi)))
-        w = shapes.design(new)
-        if piece_numbers(shapes.cells, new.phi)[1] > pieces:
-            continue
-        if (value := merit.value(w, point.setting)) is not None:
-            loss = value - point.merit - ranks.dot(explicit, w - point.w)
-            if loss < LOSS * usual * ranks.dot(field.mass, point.w - w):
-                return new.phi
-    return cut.phi
+def dead_lumps(descent: Descent, background: Background, boldness: float) -> Array | None:
+    """A function at the body's points that is negative in those on a wall, if there are any.
+
+    With a `boldness` below 1, a point must do that much less to count as dead.
+    """
+    body, motion = descent.body, descent.positions.motion
+    if not motion.free.any():
+        return None
+    sizes = background.sizes(body.points)
+    phi = _live_level_set(body, _work(descent) / boldness, sizes)
+    fixed = background.points[(background.fixed > 0).any(axis=1)]
+    fixed = np.vstack([fixed, body.points[np.unique(body.cells[body.kept() > 0])]])
+    phi = np.maximum(phi, (TO_A_FIXED_NODE - tree_of(fixed).query(body.points)[0] / sizes) / 2)
+    phi[body.facets[body.of_patches("seam")]] = LEVEL
+    edges = edges_of(body.cells[body.materials > 0])
+    lumps = groups_of(edges[(phi[edges] < 0).all(axis=1)], len(phi))
+    goes = np.bincount(lumps, phi < THINNEST - LEVEL) > 0
+    for each in (motion.rim, descent.forces * motion.free):
+        goes &= np.bincount(lumps[motion.nodes], each, len(goes)) > 0
+    return np.where(goes[lumps], phi, np.abs(phi)) if goes.any() else None
+
+
+def _live_level_set(body: Body, work: Array, sizes: Array) -> Array:
+    """It is smooth, so a cut along it leaves no crater. The `work` is known on the skin."""
+    skin, solid = np.unique(body.skin()), body.materials > 0
+    work = work[skin][tree_of(body.points[skin]).query(body.points)[1]]
+    cells, idle = body.cells[solid], np.intersect1d(np.flatnonzero(work < LIVE), body.cells[solid])
+    near = np.flatnonzero(tree_of(body.points[idle]).query(body.points)[0] < 2 * sizes)
+    near = np.intersect1d(near, cells)
+    widths, centres = BLUR * sizes[near], body.points[cells].mean(axis=1)
+    pairs = tree_of(body.points[near]).sparse_distance_matrix(
+        tree_of(centres), 3 * widths.max(initial=0), output_type="ndarray"
+    )
+    point, cell, width = pairs["i"], pairs["j"], widths[pairs["i"]]
+    bell = np.exp(-((pairs["v"] / width) ** 2) / 2) / (np.sqrt(2 * np.pi) * width) ** body.dim
+    bell *= body.volumes()[solid][cell]
+    material, live, done = (
+        np.bincount(point, bell * x[cells].mean(axis=1)[cell], len(near))
+        for x in (np.ones_like(work), np.minimum(work / LIVE, 1), np.minimum(work, 1))
+    )
+    phi = np.full(len(work), LEVEL)
+    phi[near] = live - LEVEL * np.clip((BUSY - done / material) / (BUSY - LIVE), 0, 1)
+    return phi
+
+
+def without(body: Body, lumps: Array) -> Body | None:
+    """Any crumbs go with them. None means that a kept region would come loose."""
+    new = cut_back(body, lumps)
+    solid, pieces = new.materials > 0, _pieces(new)
+    count = len(np.unique(_pieces(body)[body.materials > 0]))
+    largest = np.argsort(-np.bincount(pieces, new.volumes() * solid))[:count]
+    crumbs = solid & ~np.isin(pieces, largest)
+    if (crumbs & (new.kept() > 0)).any():
+        return None
+    return replace(new, materials=np.where(crumbs, 0, new.materials))
+
+
+def _work(descent: Descent) -> Array:
+    """The most that each point of the skin counts for any number, against the free boundary."""
+    motion, at = descent.positions.motion, descent.position
+    found = []
+    for measure in [*np.sqrt(at.pressures), *([] if at.heights is None else [at.heights])]:
+        counted = np.isfinite(measure)  # Under the mask of a peak, nothing is known.
+        weights = motion.mass * (motion.free & counted[motion.nodes])
+        usual = weights @ np.where(counted, measure, 0)[motion.nodes] / (weights.sum() or 1)
+        found.append(np.where(counted, measure / (usual or 1e-300), np.inf))
+    return np.max(found or [np.ones(len(motion.body.points))], axis=0)
+
+
+def _pieces(body: Body) -> Indices:
+    """A number for each cell, which those of one piece share."""
+    pairs = body.inner_facets[1]
+    return groups_of(pairs[(body.materials[pairs] > 0).all(axis=1)], len(body.cells))

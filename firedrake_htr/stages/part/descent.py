@@ -75,6 +75,11 @@ class Descent:
         return self.terms(self.position.unknowns).value
 
     @property
+    def forces(self) -> Array:
+        """The Lagrangian's derivative in the distances."""
+        return (np.append(1, self.multipliers) @ self.position.slopes)[: self.positions.count]
+
+    @property
     def is_cramped(self) -> bool:
         """Whether a new mesh would give the boundary more room."""
         far = np.abs(self.distances) > FAR * self.positions.room.sizes
@@ -146,9 +151,7 @@ class Descent:
         return Outcome("accepted" if better else "rejected", length=positions.in_cells(d))
 
     def _violations(self, values: Array) -> Array:
-        excess = self.positions.excess(values)
-        missed = np.where(self._problem.equality, np.abs(excess), np.maximum(excess, 0))
-        return missed / self.scales.sizes
+        return self._problem.missed(values, self.positions.margins) / self.scales.sizes
 
     def _units(self) -> Array:
         return self.scales.units * (1 + self._violations(self.position.values))

@@ -17,14 +17,16 @@ from ...part.room import Room
 from ...part.smoothing import drawn_onto, faired
 
 #: By the dimension, in the user's cells: the edges on the boundary, those far from it, and the
-#: shortest. Elements whose degree stays as it is get the factor after them.
-NEAR, FAR, FINEST, SAME_DEGREE = {2: 0.7, 3: 1.3}, {2: 2.0, 3: 3.0}, {2: 0.12, 3: 0.6}, 0.65
+#: shortest.
+NEAR, FAR, FINEST = {2: 0.7, 3: 1.3}, {2: 2.0, 3: 3.0}, {2: 0.12, 3: 0.6}
+#: The factors on those for elements whose degree stays as it is, and for linear ones that do.
+SAME_DEGREE, LINEAR = 0.65, 0.5
 #: How far a facet may be from a smooth boundary: as a rule, and under a peak.
 SAG, SAG_AT_A_PEAK = {2: 0.01, 3: 0.08}, {2: 0.002, 3: 0.06}
 #: The same for the first mesh, whose ripples are then taken out.
 ROUGH = {2: 0.05, 3: 0.12}
 #: The length, in cells, below which ripples go: from the level set, and after each mesh's steps.
-FIRST_FAIRING, FAIRING = 0.45, 0.3
+FIRST_FAIRING, FAIRING = {2: 0.45, 3: 0.7}, {2: 0.3, 3: 0.5}
 #: The factor on the edges of the mesh that verifies, and that at the corners that are near a peak.
 FINER, AT_A_CORNER = {2: 0.5, 3: 0.7}, 0.2
 #: By the dimension, how many meshes in turn are drawn onto a given part.
@@ -34,13 +36,16 @@ ONTO_A_START = {2: 3, 3: 2}
 class Meshes:
     def __init__(self, background: Background, problem: Problem) -> None:
         self.background, self.problem, self.dim = background, problem, background.field.dim
-        self._h, self._factor = background.field.h, 1.0 if problem.survey.raised else SAME_DEGREE
+        unraised = LINEAR if problem.survey.raised else SAME_DEGREE
+        self._h, self._factor = background.field.h, 1.0 if problem.raised else unraised
 
     def first(self, phi: Array, smooth: bool) -> Body:
         body = self.background.body(phi, self.problem.survey)
-        if not smooth:
-            return self._remeshed(body, 1.0, SAG[self.dim])
-        return self.next(self._remeshed(body, 1.0, ROUGH[self.dim]), 1.0, FIRST_FAIRING)
+        return self.smoothed(body, 1.0) if smooth else self._remeshed(body, 1.0, SAG[self.dim])
+
+    def smoothed(self, body: Body, fineness: float) -> Body:
+        """That of a body which has just been cut, and so has kinks and slivers."""
+        return self.next(self._remeshed(body, fineness, ROUGH[self.dim]), fineness, FIRST_FAIRING)
 
     def given(self, phi: Array, surface: Array) -> Body:
         """That of a level set, drawn onto the facets that it was made from."""
@@ -51,10 +56,10 @@ class Meshes:
                 body = drawn_onto(surface, motion, Room(motion, self.background))
         return body
 
-    def next(self, body: Body, fineness: float, fairing: float = FAIRING) -> Body:
+    def next(self, body: Body, fineness: float, fairing: dict[int, float] = FAIRING) -> Body:
         motion = self.motion(body)
         if len(motion):
-            body = faired(motion, Room(motion, self.background), fairing)
+            body = faired(motion, Room(motion, self.background), fairing[self.dim])
         sag = (SAG_AT_A_PEAK if self.problem.peaked.any() else SAG)[self.dim]
         return self._remeshed(body, fineness, sag * fineness)
 

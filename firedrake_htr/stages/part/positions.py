@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...algebra.factors import factorised
 from ...algebra.parallel import Array, Mask
 from ...design.scalars import Scalars
+from ...levelset.clipping import measures
 from ...part.background import Background
 from ...part.body import Body
 from ...part.motion import Motion
@@ -17,8 +19,8 @@ from ...part.problem import Problem
 from ...part.room import Room
 from ...part.smoothing import metric
 
-#: The length, in the user's cells, over which a step is smooth.
-SMOOTH = 0.55
+#: By the dimension, the length in the user's cells over which a step is smooth.
+SMOOTH = {2: 0.55, 3: 0.8}
 #: A limit that is further off than this share takes no adjoint.
 SLACK = 0.3
 #: Far above its limit a peak counts as a flatter norm, in which a node at the limit has e to minus
@@ -40,6 +42,8 @@ class Position:
     slopes: Array
     #: For each of the body's points, how near it comes to a peak, if there is one.
     heights: Array | None
+    #: For each number that takes a solve, how much it feels the skin at each of those points.
+    pressures: Array
 
 
 class Positions:
@@ -60,7 +64,7 @@ class Positions:
         exponent: float,
         margins: Array,
     ) -> None:
-        self._margins = margins
+        self.margins = margins
         self.motion, self.problem, self.scalars, self.exponent = motion, problem, scalars, exponent
         self.room, self.count = Room(motion, background), len(motion)
         self.agree = background.ranks.comm.bcast
@@ -69,7 +73,7 @@ class Positions:
         self.upper = np.append(self.room.upper, scalars.upper)
         self.cells = np.append(self.room.sizes, SCALAR_STEP * scalars.sizes(scalars.values))
         self.metric, self.free = (
-            metric(motion, SMOOTH * self.room.sizes),
+            metric(motion, SMOOTH[motion.body.dim] * self.room.sizes),
             np.flatnonzero(motion.free),
         )
         self._solve = factorised(self.metric[self.free][:, self.free])
@@ -85,7 +89,7 @@ class Positions:
 
     def excess(self, values: Array) -> Array:
         """That over each limit, once its margin has been taken off it."""
-        return self.problem.excess(values) + self._margins
+        return self.problem.excess(values) + self.margins
 
     def in_cells(self, step: Array) -> float:
         return float(np.abs(step / self.cells).max(initial=0))
@@ -110,16 +114,21 @@ class Positions:
             values = posed.calibrated(values, self.exponent)
         far = self.excess(values) < -SLACK * np.abs(problem.limits)
         idle = far & ~problem.linear & (multipliers == 0) & (problem.limits != 0)
-        rows = [0 * unknowns if skip else self._slope(k + 1) for k, skip in enumerate(idle)]
-        return Position(unknowns, values, np.array([self._slope(0), *rows]), posed.heights())
+        slopes, pressures = np.zeros((len(values), len(unknowns))), []
+        solves = np.append(not problem.j.is_explicit, ~problem.linear)
+        for k in np.flatnonzero(np.append(True, ~idle)).tolist():
+            slopes[k], of_points = self._slope(k)
+            pressures += [np.linalg.norm(of_points, axis=1) / self._skin_mass] * int(solves[k])
+        return Position(unknowns, values, slopes, posed.heights(), np.array(pressures))
 
     def first(self, multipliers: Array) -> Position:
         """The one nearest to the start at which the linear constraints hold."""
         self._posed.linear_values(*self._controls(self.start))
         rows = np.zeros((len(multipliers), len(self.start)))
         for k in np.flatnonzero(self.problem.linear).tolist():
-            rows[k] = self._slope(k + 1)
+            rows[k] = self._slope(k + 1)[0]
         start = self.restored(self.start, multipliers > 0, rows)
+        self.room.go_on_from(self.body(start))
         return self.position(start, self.values(start), multipliers)
 
     def restored(self, unknowns: Array, binding: Mask, rows: Array) -> Array:
@@ -164,7 +173,16 @@ class Positions:
     def _controls(self, unknowns: Array) -> tuple[Array, Array]:
         return self.motion.points(unknowns[: self.count]), unknowns[self.count :]
 
-    def _slope(self, number: int) -> Array:
+    @cached_property
+    def _skin_mass(self) -> Array:
+        """At each of the body's points. It is infinite at those that are not on the skin."""
+        body, skin = self.motion.body, self.motion.body.skin()
+        areas = measures(body.points[skin]).repeat(body.dim)
+        mass = np.bincount(skin.ravel(), areas, len(body.points))
+        return np.where(mass > 0, mass, np.inf)
+
+    def _slope(self, number: int) -> tuple[Array, Array]:
+        """In the unknowns, and in all of the body's points."""
         of_points, of_scalars = self._posed.derivative(number)
         sign = self.problem.signs[number - 1] if number else self.problem.j.factor
-        return sign * np.append(self.motion.pulled(of_points), of_scalars)
+        return sign * np.append(self.motion.pulled(of_points), of_scalars), of_points

@@ -19,7 +19,7 @@ from ...objective.constraints import Entry
 from ...objective.lagrangian import TOLERANCE
 from ...part.background import Background
 from ...part.body import Body
-from ...part.problem import Problem
+from ...part.problem import Problem, Rebuild
 from ...part.remeshing import MeshingFailed
 from ...part.terms import Demands, Growth, Terms
 from ...records import Iteration
@@ -28,7 +28,7 @@ from ...tape.peak_block import peaks_of
 from ...tape.posing.spaces import CannotPose
 from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
-from .dead_material import without_dead_material
+from .dead_material import dead_lumps, without
 from .descent import Descent, Outcome
 from .layout import growth_beyond
 from .meshes import FINER, Meshes
@@ -51,6 +51,8 @@ TIGHTENINGS = 2
 LANDING = 0.02
 #: A limit that is missed by this share needs a new mesh, once full steps hardly near it.
 FAR_OFF = 0.1
+#: Dead lumps go if that makes no value worse by this share.
+HARMLESS = 0.03
 #: Unasked, the least gap is the least width, up to so many cells.
 AGAINST_BEADS = 3.0
 #: Those of a peak's norm, from mesh to mesh.
@@ -68,6 +70,7 @@ class PartInputs:
     start: GivenStart | None
     #: Without the layout's notches at inner corners: the part's own stress keeps it from those.
     shapes: Shapes
+    rebuild: Rebuild | None
 
 
 class PartStage:
@@ -91,7 +94,8 @@ class PartStage:
 
     @cached_property
     def problem(self) -> Problem:
-        return Problem(self._work.merit.j, self._inputs.entries)
+        rebuild = self._inputs.rebuild if self.state.rebuilt else None
+        return Problem(self._work.merit.j, self._inputs.entries, rebuild)
 
     @cached_property
     def _meshes(self) -> Meshes:
@@ -166,28 +170,60 @@ class PartStage:
         self.close()
         is_checkable = state.body is not None and state.task != Task.VERIFY
         state.task = Task.VERIFY if is_checkable and not state.failure else Task.NOTHING
-        if isinstance(error, CannotPose) and not state.body:
-            state.obstacle = why
+        if (isinstance(error, CannotPose) or state.rebuilt) and not state.body:
+            state.obstacle = state.obstacle or why
         else:
             state.failure = state.failure or why
 
-    def _first_body(self) -> Body:
-        shape, merit, meshes = self._shape, self._work.merit, self._meshes
-        point, phi = shape.state.point, shape.state.phi
+    def _check_the_tape(self) -> None:
+        """One that cannot be posed again is recorded anew for each part, if there is a `build`."""
+        merit, point = self._work.merit, self._shape.state.point
         controls = merit.control_map.controls(point.w, point.scalars)
-        self.problem.check(controls, merit.constraints.excess)
+        problem = Problem(merit.j, self._inputs.entries)
+        try:
+            problem.check(controls, merit.constraints.excess)
+        except CannotPose as error:
+            if not self._inputs.rebuild:
+                raise
+            self.state.rebuilt, self.state.obstacle = True, str(error)
+
+    def _first_body(self) -> Body:
+        assert self.background  # It refuses a mesh that no part can be made of.
+        self._check_the_tape()
+        shape, phi = self._shape, self._shape.state.phi
         if self.state.given and (start := self._inputs.start):
-            return meshes.given(phi, start.free)
-        if self.moves and not self.state.priced:
-            phi = without_dead_material(shape)
+            return self._meshes.given(phi, start.free)
         if self.moves and (held := shape.state.held) is not None:  # A foot, or a contact.
-            phi = np.where(held > 0.9, np.maximum(phi, shape.field.sizes / 2), phi)
-        return meshes.first(phi, smooth=self.moves)
+            held = (held > 0.9) & (shape.field.boundary_nodes() | (not shape.state.slender))
+            phi = np.where(held, np.maximum(phi, shape.field.sizes / 2), phi)
+        return self._meshes.first(phi, smooth=self.moves)
+
+    def _next_body(self, body: Body) -> Body:
+        """It has lost its dead lumps, if a solve without them shows no harm."""
+        state, lumps, self.state.lumps = self.state, self.state.lumps, None
+        if lumps is not None:
+            lighter = without(body, lumps)
+            if lighter and self._is_as_good(lighter):
+                return self._meshes.smoothed(lighter, state.fineness)
+            state.boldness /= 2
+        return self._meshes.next(body, state.fineness)
+
+    def _is_as_good(self, body: Body) -> bool:
+        state, problem = self.state, self.problem
+        assert state.values is not None and state.sizes is not None
+        state.solves += 1
+        try:
+            values = measured(self._meshes, body, state.scalars)[0]
+        except SolveFailed:
+            return False
+        rise = problem.j.factor * (values[0] - state.values[0]) / self._size()
+        before, after = (problem.missed(x) / state.sizes for x in (state.values, values))
+        return bool(np.append(rise, (after - before)[~problem.linear]).max() < HARMLESS)
 
     def _mesh(self) -> Outcome:
         state = self.state
         self.close()
-        body = self._meshes.next(state.body, state.fineness) if state.body else self._first_body()
+        body = self._next_body(state.body) if state.body else self._first_body()
         state.meshes += 1
         if not (self.moves and len(body.interface())):
             self._measure(body)
@@ -244,7 +280,10 @@ class PartStage:
         promising &= descent.is_cramped or not stationary
         peak_counts = (self.problem.peaked & np.append(True, state.multipliers != 0)).any()
         promising |= bool(peak_counts) and state.meshes < len(EXPONENTS)
-        further = self._press(descent) or descent.violation > LANDING or promising
+        further = self._press() or descent.violation > LANDING or promising
+        if state.meshes < MESHES - 2 and not (state.priced or state.rebuilt or self._work.rules):
+            state.lumps = dead_lumps(descent, self.background, state.boldness)
+            further |= state.lumps is not None
         if state.meshes >= MESHES:
             further = promising and gain > LARGE_GAIN * self._size() and descent.violation < LANDING
         return Task.MESH if further else self._land_or_verify(descent)
@@ -310,6 +349,7 @@ class PartStage:
     def _take(self, body: Body, values: Array, heights: Array | None) -> None:
         if not self.state.body:
             self._refuse_an_absurd_j(values[0])
+            self.state.obstacle = ""
         self.state.body, self.state.values, self._heights = body, values, heights
 
     def _refuse_an_absurd_j(self, j: float) -> None:
@@ -340,23 +380,24 @@ class PartStage:
         )
         sizes = self._shape.sizes.lengths if options.sizes or options.overhang else {}
         if sizes:  # Without a least gap, a member could turn into beads.
-            gap = max(sizes.get(-1, 0), min(sizes[1], AGAINST_BEADS * work.shapes.field.h))
-            sizes = sizes | {-1: gap} | options.sizes
+            width = options.sizes.get(1, sizes[1])
+            sizes = {1: width, -1: min(width, AGAINST_BEADS * work.shapes.field.h)} | options.sizes
         return Demands(
             prices,
             self._growth,
             sizes,
+            not options.min_gap,
             work.rules,
             state.size_weight,
             state.rule_weight,
         )
 
-    def _press(self, descent: Descent) -> bool:
+    def _press(self) -> bool:
         """Raise the weight of a size or a rule that is missed, and tell whether one is."""
-        state, terms, s = self.state, descent.terms, descent.distances
+        state, (terms, s) = self.state, self.terms()
         sizes, h = self._work.options.sizes, self.background.field.h
-        boundary = terms.boundary(s)
-        thin = not all(boundary.has_size(*pair) for pair in sizes.items())
+        boundary, kinds = terms.boundary(s), range(self.background.field.count)
+        thin = any(boundary.size(side, k).diameter < sizes[side] for side in sizes for k in kinds)
         off = any(miss.worst > rule_weights.WORST * h for miss in terms.misses(s))
         state.size_weight *= 3.0 if thin else 1.0
         state.rule_weight *= 3.0 if off else 1.0

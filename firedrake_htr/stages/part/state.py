@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from ...algebra.parallel import Array
+from ...algebra.parallel import Array, Whole
 from ...part.body import Body
 
 
@@ -33,6 +33,8 @@ class PartState:
     priced: bool
     #: Whether it begins as the option `start`, and not as the shape.
     given: bool = False
+    #: Whether its numbers come from the user's `build`, since the tape cannot be posed again.
+    rebuilt: bool = False
     task: Task = Task.MESH
     body: Body | None = None
     #: j and the constraints' values, with the user's signs; and the same on a finer mesh.
@@ -56,6 +58,9 @@ class PartState:
     radius: float = 0.5
     #: The factor on the first estimate of j's curvature.
     stiffness: float = 1.0
+    #: What `dead_lumps` has found at the body's points, and how bold it is to be.
+    lumps: Whole | None = None
+    boldness: float = 1.0
     #: Where a peak grows without bound, if one does.
     singular_at: list[float] = field(default_factory=list)
     #: Why the tape cannot be posed on a part's mesh, or why the stage failed there.

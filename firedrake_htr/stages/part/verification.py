@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...algebra.parallel import Array
-from ...part.body import Body
+from ...algebra.parallel import Array, Mask
+from ...part.body import Body, normals
 from ...part.posed import PosedProblem
 from ...part.problem import Problem
 from .meshes import Meshes
@@ -20,6 +20,8 @@ BROKEN, BROKEN_PEAK = 0.02, 0.05
 SINGULAR = 0.12
 #: The most corners that get such cells, and the least share of the peak that each must have.
 CORNERS, HOT = 8, 0.6
+#: Facets that meet at a smaller angle may stand for a smooth face.
+KINK = np.radians(40)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +59,23 @@ def hot_corners(meshes: Meshes, body: Body, heights: Array | None) -> Array:
         return body.points[:0]
     motion = meshes.motion(body)
     is_corner, rim = motion.corners.copy(), motion.nodes[motion.rim]
-    is_corner[rim] |= body.points_on(meshes.problem.survey.supports)[rim]
     on_a_region = body.inner_facets[0][body.between(body.regions)]
     is_corner[np.intersect1d(motion.nodes, on_a_region)] = True
+    is_corner &= ~_only_faceted(body)
+    is_corner[rim] |= body.points_on(meshes.problem.survey.supports)[rim]
     hot = np.flatnonzero(is_corner & (heights > HOT))
     return body.points[hot[np.argsort(-heights[hot])[:CORNERS]]]
+
+
+def _only_faceted(body: Body) -> Mask:
+    """The points of curved faces at which the skin has no more of a kink than its facets make."""
+    skin, count = body.skin(), len(body.points)
+    normal = normals(body.points[skin])
+    squares = np.zeros((count, body.dim, body.dim))
+    np.add.at(squares, skin, (normal[:, :, None] * normal[:, None])[:, None])
+    values = np.linalg.eigvalsh(squares)
+    curved = np.isin(np.arange(count), body.facets[body.of_patches("curved")])
+    return curved & (values[:, -2] < np.tan(KINK / 2) ** 2 * values[:, -1])
 
 
 def verified(

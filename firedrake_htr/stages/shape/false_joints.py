@@ -22,6 +22,9 @@ from ...levelset.sizes import Boundary, FixedNodes
 from ...manufacture.sizes.weights import MARGIN, REPRESENTED
 from ...objective.blank import BlankDesigns
 from ...records import Iteration
+from ...tape.internals.forms import is_firedrakes
+from ...tape.peak_block import PeakBlock
+from ...tape.supports import acted_on
 from .stage import ShapeStage
 
 #: j relies on the joints if that solve costs this share of the design's worth, beyond what the
@@ -43,7 +46,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     state, shapes, merit, old = stage.state, stage.shapes, stage.work.merit, stage.state.point
     field, feasible, state.false_joint = shapes.field, shapes.feasible, []
     necks, gaps = (narrows(shapes, stage.cut, side) for side in (1, -1))
-    gaps |= (contacts := false_contacts(shapes, stage.cut))
+    gaps |= (contacts := false_contacts(shapes, stage.cut) & _may_be_loaded(stage))
     if not field.ranks.count(necks | gaps):
         return None
     w = np.where(field.widened(necks, 1) & _unclaimed(shapes, stage.cut), feasible.upper, old.w)
@@ -131,6 +134,16 @@ def mean_width(shapes: Shapes, cut: Cut) -> float:
     volume = field.ranks.dot(field.mass * ~shapes.fixed, cut.fractions)
     surface = field.ranks.dot(cut.integrals() * ~shapes.fixed, field.sizes)
     return 2 * volume / surface if surface else math.inf
+
+
+def _may_be_loaded(stage: ShapeStage) -> Mask:
+    """The nodes with a load or a support. The tape may not show those of a user's own Block, and
+    a Submesh has other walls than the PDE."""
+    blocks, field = stage.work.merit.j.blocks, stage.field
+    is_plain = all(is_firedrakes(block) or isinstance(block, PeakBlock) for block in blocks)
+    if not (blocks and is_plain) or field.space.mesh().submesh_parent:
+        return np.ones(len(field.mass), bool)
+    return np.repeat(acted_on(blocks, field.space), field.count)
 
 
 def _unclaimed(shapes: Shapes, cut: Cut) -> Mask:

@@ -27,11 +27,16 @@ class LeastSizes(Penalty):
             return {side: asked.get(side, own) for side in SIZES}
         return {1: SUPPORT * h} if options.overhang else {}
 
+    @property
+    def open_walls(self) -> bool:
+        """A gap that is only against beads would draw the shape to the walls nearby, in horns."""
+        return not (self.stage.work.options.min_gap or self.stage.state.mendings)
+
     def terms(self) -> list[Term]:
         return [self.term(self.lengths), UnitSlope(self.stage.state.weight)] if self.lengths else []
 
     def term(self, lengths: dict[int, float]) -> LeastSize:
-        return weights.size_term(self.stage.shapes, lengths, self.stage.state.weight)
+        return weights.size_term(self.stage.shapes, self._sizes(lengths), self.stage.state.weight)
 
     def value(self) -> float:
         """Its part of the present shape's objective."""
@@ -40,7 +45,7 @@ class LeastSizes(Penalty):
     def are_missed(self) -> bool:
         stage, lengths = self.stage, self.lengths
         return bool(lengths) and weights.misses_a_size(
-            stage.shapes, lengths, stage.cut, stage.state.rises
+            stage.shapes, self._sizes(lengths), stage.cut, stage.state.rises
         )
 
     def begin(self) -> None:
@@ -57,10 +62,13 @@ class LeastSizes(Penalty):
         if not (settled and self.are_missed()):
             return
         if state.at_rest and stage.take_regardless(
-            weights.trimmed(shapes, self.lengths, stage.cut, state.rises)
+            weights.trimmed(shapes, self._sizes(self.lengths), stage.cut, state.rises)
         ):
             return
         if can_rise:
             state.weight, state.rises = weights.GROWTH * state.weight, state.rises + 1
             stage.wake_gently()
             stage.take_regardless(shapes.without_films(stage.cut))
+
+    def _sizes(self, lengths: dict[int, float]) -> weights.Sizes:
+        return weights.Sizes(lengths, self.open_walls)

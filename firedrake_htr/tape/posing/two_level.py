@@ -21,7 +21,9 @@ from ..solver_settings import options_of
 FEW = 25_000
 #: Factorising takes as long as so many steps, for each operation that the linear elements' factors
 #: take for an entry of the matrix.
-STEPS_OF_FACTORS = 1.0
+STEPS_OF_FACTORS = 0.4
+#: A solve and its adjoint take about so many steps.
+LEAST_STEPS = 50
 #: The error at which conjugate gradients stop, as a share of the solution.
 ERROR = 1e-7
 
@@ -63,6 +65,8 @@ class TwoLevel:
             coarse.setUp()
             work = coarse.pc.getFactorMatrix().getMumpsRinfog(3) / matrix.getInfo()["nz_used"]
             self._steps_left = int(STEPS_OF_FACTORS * work)
+            if self._steps_left < LEAST_STEPS:
+                self._factorise("cholesky")
 
     def apply(self, pc: PETSc.PC, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         if self._ksp.getType() == "cg":
