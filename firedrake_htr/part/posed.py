@@ -12,7 +12,7 @@ from firedrake import Function, FunctionSpace
 
 from ..algebra.parallel import Array, Mask
 from ..tape.failures import SolveFailed
-from ..tape.peak_block import calibrate, heights_of
+from ..tape.peak_block import calibrate
 from ..tape.posing.pose import Pose
 from ..tape.posing.posed import Posed
 from ..tape.posing.spaces import CannotPose, Spaces
@@ -74,8 +74,8 @@ class PosedProblem:
         numbers = self._plain if is_linear else self._solving
         return numbers.derivative(int((self._linear[:number] == is_linear).sum()))
 
-    def heights(self) -> Array | None:
-        return self._solving.heights()
+    def heights(self, cells: Mask | None = None) -> Array | None:
+        return self._solving.heights(cells)
 
     @cached_property
     def _whole(self) -> SpreadBody:
@@ -144,6 +144,5 @@ class _Taped:
         count = len(slopes) - self.scalars
         return self.on.pulled(slopes[:count]), slopes[count:]
 
-    def heights(self) -> Array | None:
-        found = heights_of(self.posed.tape.get_blocks())
-        return None if found is None else self.on.at_points(found)
+    def heights(self, cells: Mask | None = None) -> Array | None:
+        return self.on.heights(self.posed.tape.get_blocks(), cells)

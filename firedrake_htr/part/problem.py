@@ -10,7 +10,7 @@ import numpy as np
 from firedrake import Function, TestFunction, assemble, dx
 from pyadjoint import stop_annotating
 
-from ..algebra.parallel import Array
+from ..algebra.parallel import Array, Mask
 from ..objective.constraints import Entry
 from ..objective.formula import Form
 from ..tape.graph import Graph
@@ -34,8 +34,8 @@ class Numbers(Protocol):
     def derivative(self, number: int) -> tuple[Array, Array]:
         """In the points, and in the scalars."""
 
-    def heights(self) -> Array | None:
-        """For each point, how near it comes to any peak, as a share."""
+    def heights(self, cells: Mask | None = None) -> Array | None:
+        """For each point, how near it comes to any peak; or would, if these cells were inside."""
 
     def close(self) -> None: ...
 

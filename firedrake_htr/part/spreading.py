@@ -13,6 +13,7 @@ from ..algebra.parallel import Array, Mask, Ranks
 from ..meshing.joining import spread_mesh
 from ..meshing.naming import name_of
 from ..meshing.plex import overlap_of
+from ..tape.peak_block import heights_of
 from .background import MOST_KINDS
 from .body import Body
 
@@ -71,6 +72,11 @@ class SpreadBody:
         if len(np.unique(kinds[:, 1:], axis=0)) <= MOST_KINDS:
             for region, *value in kinds[np.argsort(counts, kind="stable")]:
                 values[regions == region] = value
+
+    def heights(self, blocks: list[Any], cells: Mask | None) -> Array | None:
+        """At each point, those of the peaks among some blocks that were taped on the mesh."""
+        found = heights_of(blocks, None if cells is None else 1.0 * cells[self._cells])
+        return None if found is None else self.at_points(found)
 
     def at_points(self, values: Array) -> Array:
         """For each of the body's points, from this rank's nodes of CG1."""

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 from firedrake import Cofunction, Function, FunctionSpace, TestFunction, assemble, dx, interpolate
 
-from ..algebra.parallel import Array
+from ..algebra.parallel import Array, Mask
 from ..levelset.clipping import measures
 from ..part.body import Body, normals
 from ..part.splitting import with_a_layer
 from ..part.spreading import SpreadBody
 from ..run.setup import Setup
 from ..tape.failures import SolveFailed
-from ..tape.peak_block import Softening, calibrate, heights_of, peaks_of, soften
+from ..tape.peak_block import Softening, calibrate, peaks_of, soften
 from .building import Builder, BuildFailed
 from .verification import THIN, WHICH
 
@@ -73,22 +73,22 @@ class Rebuilt:
 
     def derivative(self, number: int) -> tuple[Array, Array]:
         j, limits = self._problem.j, self._problem.nonlinear
-        if not number:
-            slopes = j.sense * self._solved(j.derivative(self._controls))
+        if number:
+            rows = self._solved(limits.gradients(self._controls))
+            slopes = limits.signs[number - 1] * rows[number - 1]
         else:
-            slopes = (limits.signs[:, None] * self._solved(limits.gradients(self._controls)))[
-                number - 1
-            ]
+            slopes = j.sense * self._solved(j.derivative(self._controls))
         of_fields, of_scalars = np.split(slopes, [j.controls.binary])
         columns = of_fields.reshape(-1, j.controls.count).T
         return np.sum([self._of_points(*pair) for pair in enumerate(columns)], axis=0), of_scalars
 
-    def heights(self) -> Array | None:
+    def heights(self, cells: Mask | None = None) -> Array | None:
         """A point of the boundary has the highest of its layer's."""
-        if (heights := heights_of(self._problem.j.blocks)) is None:
+        cells = None if cells is None else cells[self._layer.origin]
+        if (heights := self._on.heights(self._problem.j.blocks, cells)) is None:
             return None
         found, nearest = np.full(len(self._points), -np.inf), self._layer.interpolation.argmax(1)
-        np.maximum.at(found, nearest, self._on.at_points(heights))
+        np.maximum.at(found, nearest, heights)
         return found
 
     def _values(self) -> Array:

@@ -75,9 +75,9 @@ class PeakBlock(Block):
         """Those of this rank's nodes of CG1 that are at all inside."""
         return self._at_nodes(self._inputs())[1] > 1e-6
 
-    def heights(self) -> Array:
-        """At this rank's nodes of CG1, as shares of the highest."""
-        _, share, _, means = self._at_nodes(self._inputs())
+    def heights(self, cells: Array | None = None) -> Array:
+        """At this rank's nodes of CG1, as shares of the highest. `cells` may replace `inside`."""
+        _, share, _, means = self._at_nodes(self._inputs(), cells)
         heights = (np.sqrt(share) * np.maximum(means - self._floor(share, means), 0)).max(axis=0)
         return heights / (self._ranks.max(heights) or 1)
 
@@ -146,9 +146,12 @@ class PeakBlock(Block):
     def _cells(self, inputs: list[Any]) -> list[Array]:
         return [each.dat.data_ro.reshape(-1, len(self._projection)) for each in inputs]
 
-    def _at_nodes(self, inputs: list[Any]) -> tuple[Array, Array, Array, Array]:
+    def _at_nodes(
+        self, inputs: list[Any], cells: Array | None = None
+    ) -> tuple[Array, Array, Array, Array]:
         """Each cell's weight; and each node's share, its cells' total weight, and its means."""
         mass, *moments = self._cells(inputs)
+        moments[0] = moments[0] if cells is None else mass * cells[:, None]
         weights = (moments[0] / mass).mean(axis=1, keepdims=True)
         total = np.maximum(self._summed(weights + 0 * mass), 1e-12)
         share, *means = (
@@ -173,9 +176,9 @@ def peaks_of(blocks: list[Block]) -> list[PeakBlock]:
     return [block for block in dict.fromkeys(blocks) if isinstance(block, PeakBlock)]
 
 
-def heights_of(blocks: list[Block]) -> Array | None:
-    """How near each node comes to any of their peaks, as a share; −∞ where none is inside."""
-    found = [np.where(peak.counted(), peak.heights(), -np.inf) for peak in peaks_of(blocks)]
+def heights_of(blocks: list[Block], cells: Array | None = None) -> Array | None:
+    """How near each node comes to any of their peaks, as a share."""
+    found = [peak.heights(cells) for peak in peaks_of(blocks)]
     return np.max(found, axis=0) if found else None
 
 

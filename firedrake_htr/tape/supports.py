@@ -23,6 +23,9 @@ def acted_on(blocks: list[Block], space: Any) -> Mask:
         forms = [form for form in expressions_of(block) if isinstance(form, ufl.Form)]
         facets = [i for form in forms for i in form.integrals() if "exterior" in i.integral_type()]
         places += [ENDS.get(i.integral_type(), i.subdomain_id()) for i in facets]
-    places = ["on_boundary" if place == "everywhere" else place for place in places]
-    nodes = [space.boundary_nodes(place) for place in dict.fromkeys(places)]
+    each = {one for place in places for one in np.ravel(np.array(place, object)).tolist()}
+    if "everywhere" in each:
+        each.add("on_boundary")
+    known = ["on_boundary", *ENDS.values(), *space.mesh().exterior_facets.unique_markers]
+    nodes = [space.boundary_nodes(place) for place in known if place in each]
     return np.isin(np.arange(space.dof_dset.size), np.concatenate([[], *nodes]))

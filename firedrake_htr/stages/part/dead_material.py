@@ -1,7 +1,7 @@
 """Material that does nothing, and that no motion of the boundary removes.
 
-A foot cannot leave its wall, a rim cannot pass an edge of the domain, and a member cannot part.
-So between two meshes such lumps are cut off.
+A foot cannot leave its wall or the border of a region, a rim cannot pass an edge of the domain, and
+a spike cannot get thinner. So between two meshes such lumps are cut off.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ BLUR, LEVEL, THINNEST = 0.8, 0.42, 0.25
 
 
 def dead_lumps(descent: Descent, background: Background, boldness: float) -> Array | None:
-    """A function at the body's points that is negative in those on a wall, if there are any.
+    """A function at the body's points that is negative in them, if there are any.
 
     With a `boldness` below 1, a point must do that much less to count as dead.
     """
@@ -38,13 +38,15 @@ def dead_lumps(descent: Descent, background: Background, boldness: float) -> Arr
     sizes = background.sizes(body.points)
     phi = _live_level_set(body, _work(descent) / boldness, sizes)
     fixed = background.points[(background.fixed > 0).any(axis=1)]
-    fixed = np.vstack([fixed, body.points[np.unique(body.cells[body.kept() > 0])]])
     phi = np.maximum(phi, (TO_A_FIXED_NODE - tree_of(fixed).query(body.points)[0] / sizes) / 2)
     phi[body.facets[body.of_patches("seam")]] = LEVEL
+    kept = body.cells[body.kept() > 0]
+    phi[kept] = np.maximum(phi[kept], 0)
     edges = edges_of(body.cells[body.materials > 0])
     lumps = groups_of(edges[(phi[edges] < 0).all(axis=1)], len(phi))
     goes = np.bincount(lumps, phi < THINNEST - LEVEL) > 0
-    for each in (motion.rim, descent.forces * motion.free):
+    is_stuck = np.isin(motion.nodes, body.rigid()) | (descent.positions.room.lower == 0)
+    for each in (is_stuck, descent.forces * motion.free):
         goes &= np.bincount(lumps[motion.nodes], each, len(goes)) > 0
     return np.where(goes[lumps], phi, np.abs(phi)) if goes.any() else None
 
@@ -86,13 +88,9 @@ def without(body: Body, lumps: Array) -> Body | None:
 
 def _work(descent: Descent) -> Array:
     """The most that each point of the skin counts for any number, against the free boundary."""
-    motion, at = descent.positions.motion, descent.position
-    found = []
-    for measure in [*np.sqrt(at.pressures), *([] if at.heights is None else [at.heights])]:
-        counted = np.isfinite(measure)  # Under the mask of a peak, nothing is known.
-        weights = motion.mass * (motion.free & counted[motion.nodes])
-        usual = weights @ np.where(counted, measure, 0)[motion.nodes] / (weights.sum() or 1)
-        found.append(np.where(counted, measure / (usual or 1e-300), np.inf))
+    motion = descent.positions.motion
+    weights = motion.mass * motion.free / (motion.mass @ motion.free)
+    found = [work / (weights @ work[motion.nodes] or 1e-300) for work in descent.position.work]
     return np.max(found or [np.ones(len(motion.body.points))], axis=0)
 
 

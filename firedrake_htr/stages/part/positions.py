@@ -42,8 +42,9 @@ class Position:
     slopes: Array
     #: For each of the body's points, how near it comes to a peak, if there is one.
     heights: Array | None
-    #: For each number that takes a solve, how much it feels the skin at each of those points.
-    pressures: Array
+    #: For each number that takes a solve, how much it feels the skin at each of those points. The
+    #: root of its derivative grows as a stress does. A peak's own values count too, with no mask.
+    work: list[Array]
 
 
 class Positions:
@@ -114,12 +115,15 @@ class Positions:
             values = posed.calibrated(values, self.exponent)
         far = self.excess(values) < -SLACK * np.abs(problem.limits)
         idle = far & ~problem.linear & (multipliers == 0) & (problem.limits != 0)
-        slopes, pressures = np.zeros((len(values), len(unknowns))), []
+        slopes, work = np.zeros((len(values), len(unknowns))), []
         solves = np.append(not problem.j.is_explicit, ~problem.linear)
         for k in np.flatnonzero(np.append(True, ~idle)).tolist():
             slopes[k], of_points = self._slope(k)
-            pressures += [np.linalg.norm(of_points, axis=1) / self._skin_mass] * int(solves[k])
-        return Position(unknowns, values, slopes, posed.heights(), np.array(pressures))
+            if solves[k]:
+                work.append(np.sqrt(np.linalg.norm(of_points, axis=1) / self._skin_mass))
+        if (unmasked := posed.heights(self.motion.body.materials > 0)) is not None:
+            work.append(np.maximum(unmasked, 0))
+        return Position(unknowns, values, slopes, posed.heights(), work)
 
     def first(self, multipliers: Array) -> Position:
         """The one nearest to the start at which the linear constraints hold."""

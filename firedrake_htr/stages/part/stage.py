@@ -51,8 +51,8 @@ TIGHTENINGS = 2
 LANDING = 0.02
 #: A limit that is missed by this share needs a new mesh, once full steps hardly near it.
 FAR_OFF = 0.1
-#: Dead lumps go if that makes no value worse by this share.
-HARMLESS = 0.03
+#: Dead lumps are cut after every so many meshes, if that pays and breaks no limit by this share.
+BETWEEN_CUTS, HARMLESS = 3, 0.03
 #: Unasked, the least gap is the least width, up to so many cells.
 AGAINST_BEADS = 3.0
 #: Those of a peak's norm, from mesh to mesh.
@@ -216,9 +216,11 @@ class PartStage:
             values = measured(self._meshes, body, state.scalars)[0]
         except SolveFailed:
             return False
-        rise = problem.j.factor * (values[0] - state.values[0]) / self._size()
+        changes = problem.excess(values) - problem.excess(state.values)
+        rise = problem.j.factor * (values[0] - state.values[0])
+        rise += (state.multipliers * ~problem.peaked[1:]) @ changes
         before, after = (problem.missed(x) / state.sizes for x in (state.values, values))
-        return bool(np.append(rise, (after - before)[~problem.linear]).max() < HARMLESS)
+        return bool(rise < 0 and (after - before < HARMLESS)[~problem.linear].all())
 
     def _mesh(self) -> Outcome:
         state = self.state
@@ -266,7 +268,9 @@ class PartStage:
             state.radius = min(state.radius, outcome.length) / 2
         state.steps += 1
         is_stuck = outcome.name == "accepted" and state.radius == 1 and descent.is_cramped
-        is_stuck = is_stuck and descent.violation > max(FAR_OFF, violation - FAR_OFF / 5)
+        is_stuck = is_stuck and descent.violation > max(
+            FAR_OFF, min(violation - FAR_OFF / 5, 0.9 * violation)
+        )
         if outcome.name == "stationary" or is_stuck or state.steps >= STEPS or state.radius < 0.01:
             state.task = self._after_the_steps(descent, outcome.name == "stationary")
         return outcome
@@ -281,7 +285,8 @@ class PartStage:
         peak_counts = (self.problem.peaked & np.append(True, state.multipliers != 0)).any()
         promising |= bool(peak_counts) and state.meshes < len(EXPONENTS)
         further = self._press() or descent.violation > LANDING or promising
-        if state.meshes < MESHES - 2 and not (state.priced or state.rebuilt or self._work.rules):
+        is_due = state.meshes < MESHES - 2 and not (further and state.meshes % BETWEEN_CUTS)
+        if is_due and not (state.priced or state.rebuilt or self._work.rules):
             state.lumps = dead_lumps(descent, self.background, state.boldness)
             further |= state.lumps is not None
         if state.meshes >= MESHES:
