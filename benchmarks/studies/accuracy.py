@@ -38,7 +38,7 @@ def wrong_disc(problem, radius):
     """The residual of stationarity that a disc of this radius would be given."""
     V, gamma = problem.f.function_space(), problem.options["gamma"]
     with closing(PhaseField(V)) as field, closing(Cells(field)) as cells:
-        shapes = Shapes(feasible_set(field), cells)
+        shapes = Shapes.of(feasible_set(field), cells)
         cut = shapes.cut(radius - np.linalg.norm(cells.coordinates - 1, axis=1))
         with set_working_tape(problem.rf.tape):
             problem.rf(field.function(cut.fractions))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import itertools
 import math
 import os
@@ -70,7 +69,7 @@ class Stored:
 class Checkpoint:
     """One run's file. `problem` is `run.resume.description`, with any `meshes`.
 
-    A refined `mesh` is stored with the run.
+    A refined `mesh` is stored with the run. On a path of γ, `first` is the first run's file.
     """
 
     def __init__(
@@ -79,11 +78,12 @@ class Checkpoint:
         given: Options,
         feasible: FeasibleSet,
         problem: dict[str, Any],
-        mesh: Any = None,
+        mesh: MeshFile | None = None,
+        first: str | None = None,
     ) -> None:
         self._path, self.given, self._feasible = os.path.realpath(path), given, feasible
-        self._first = self._path
-        if len(os.fsencode(os.path.basename(self._path))) > LONGEST_NAME:
+        self._first, self._mesh = first or self._path, mesh
+        if len(os.fsencode(os.path.basename(self._first))) > LONGEST_NAME:
             raise ValueError(
                 f"The name of the checkpoint {path} is too long for MPI to open. Shorten it to "
                 f"{LONGEST_NAME} bytes; its folder may be of any depth."
@@ -92,22 +92,16 @@ class Checkpoint:
         self.problem = dict(problem)
         self._ranks.on_root(lambda: require_writable(path, "checkpoint"))
         self._file = NodalFile(feasible.field)
-        self._mesh = (
-            None if mesh is None else MeshFile(mesh, self._path, problem["meshes"]["depth"])
-        )
 
     def numbered(self, number: int, options: Options) -> Checkpoint:
         """That of a later γ on a path: run.h5 is followed by run.1.h5, run.2.h5 and so on.
 
         Those of a path that the user did not ask for have names that no user would choose.
         """
-        other, (stem, suffix) = copy.copy(self), os.path.splitext(self._first)
-        asked, unasked = f"{stem}.{number}{suffix}", f"{self._first}.gamma{number}"
-        other._path = asked if self.given.path else unasked
-        other.given = replace(
-            self.given, gamma=options.gamma, kappa0=options.kappa0, checkpoint=other._path
-        )
-        return other
+        stem, suffix = os.path.splitext(self._first)
+        path = f"{stem}.{number}{suffix}" if self.given.path else f"{self._first}.gamma{number}"
+        given = replace(self.given, gamma=options.gamma, kappa0=options.kappa0, checkpoint=path)
+        return Checkpoint(path, given, self._feasible, self.problem, self._mesh, self._first)
 
     def remove_leftovers(self) -> None:
         """A run that starts afresh must not go on from the later files of one that was deleted."""
@@ -119,10 +113,6 @@ class Checkpoint:
                 os.remove(name)
 
         self._ranks.on_root(remove)
-
-    def close(self) -> None:
-        if self._mesh:
-            self._mesh.close()
 
     def save(self, run: Any, vectors: dict[str, Array], options: Options) -> None:
         """Write an encoded run. The file holds the old state or the new, whenever it is killed."""

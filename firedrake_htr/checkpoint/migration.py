@@ -58,6 +58,8 @@ def _to_version_4(header: Any) -> None:
     if not shape:
         homotopy["steps"] = sum(record["level"] == len(log["levels"]) for record in history)
         homotopy["between_levels"] &= not homotopy["steps"]
+    if history and history[-1]["outcome"] == "rejected":
+        homotopy["refused_reduction"] = history[-1]["actual"]
     stages["course"] = {"has_moved": any(record["outcome"] == "accepted" for record in history)}
     if history:  # A record has j with the user's sign.
         now = (stages.get("rounded") or (shape or homotopy)["point"])["j"]

@@ -46,6 +46,12 @@ class FeasibleSet:
         region = Region(ranks, lower, upper, mass, norm, radius, self.rows, rhs, self.equality)
         return replace(region, rhs=np.where(np.abs(rhs) <= 100 * region.tolerance, 0.0, rhs))
 
+    def within(self, nodes: Mask, field: PhaseField, w: Array) -> FeasibleSet:
+        """The values at some nodes, whose own field is given, while the others stay as in w."""
+        rhs = self.rhs - field.ranks.add(self.rows @ (w * ~nodes))
+        lower, upper, rows = self.lower[nodes], self.upper[nodes], self.rows[:, nodes]
+        return replace(self, field=field, lower=lower, upper=upper, rows=rows, rhs=rhs)
+
     def moved(self, w: Array, d: Array) -> Array:
         """w + d, with the nodes that reach a bound exactly on it."""
         new = w + d

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..levelset.cut import Cut
 from ..levelset.distance import extended, unit_slope
 from ..levelset.exclusion import best_other, contest, parted
 from ..levelset.facets import Domain, Facets
+from ..levelset.phase_field import PhaseField
 from ..levelset.pieces import bridges
 from ..levelset.sizes import Boundary, FixedNodes, Roofs
 from .feasible import FeasibleSet
@@ -33,6 +34,7 @@ FADE = 6
 FILM = 0.7
 
 
+@dataclass(frozen=True, eq=False)
 class Shapes:
     """The feasible shapes {φ > 0}, each given as the `Cut` of its level set φ through the cells.
 
@@ -44,69 +46,76 @@ class Shapes:
     worse for it, and so holds both for the design and for the shape.
     """
 
-    def __init__(self, feasible: FeasibleSet, cells: Cells) -> None:
-        self.feasible, self.cells, self.field = feasible, cells, feasible.field
-        self.span = feasible.upper - feasible.lower
-        self.fixed, self.domain = self.span == 0, Domain.of(cells)
-        #: Where a rule of the process overrides the least gap.
-        self.roofs: Roofs | None = None
-        solid, void = self.fixed & (feasible.lower > 0.5), self.fixed & (feasible.lower <= 0.5)
-        #: The bounds on φ.
-        self.phi_min, corners = self._covering(solid), self._corners(void)
+    feasible: FeasibleSet
+    cells: Cells
+    domain: Domain
+    #: The bounds on φ.
+    phi_min: Array
+    phi_max: Array
+    rows: Array
+    rhs: Array
+    tolerance: Array
+    #: Where a rule of the process overrides the least gap.
+    roofs: Roofs | None = None
+
+    @classmethod
+    def of(cls, feasible: FeasibleSet, cells: Cells) -> Shapes:
+        field, span, rows = feasible.field, feasible.upper - feasible.lower, feasible.rows
+        solid, void = (span == 0) & (feasible.lower > 0.5), (span == 0) & (feasible.lower <= 0.5)
         # j cannot see a dent around one node, and the built part would have a notch there.
-        self.phi_max = np.where(corners, -0.05 * self.field.sizes, -self._covering(void & ~corners))
-
-        ranks, rows = self.field.ranks, feasible.rows
+        corners = _corners(field, void)
         worse = np.where(rows > 0, solid, void) & ~feasible.equality[:, None]
-        self.rows = rows * (self.span + worse)
-        self.rhs = feasible.rhs - ranks.add(rows @ feasible.lower - (rows * worse) @ solid)
-        self.tolerance = 10 * feasible.around(feasible.lower).tolerance
+        return cls(
+            feasible,
+            cells,
+            Domain.of(cells),
+            phi_min=_covering(field, solid),
+            phi_max=np.where(corners, -0.05 * field.sizes, -_covering(field, void & ~corners)),
+            rows=rows * (span + worse),
+            rhs=feasible.rhs - field.ranks.add(rows @ feasible.lower - (rows * worse) @ solid),
+            tolerance=10 * feasible.around(feasible.lower).tolerance,
+        )
 
-    def give_way(self, roofs: Roofs, bare: Mask) -> None:
+    @property
+    def field(self) -> PhaseField:
+        return self.feasible.field
+
+    @cached_property
+    def span(self) -> Array:
+        return self.feasible.upper - self.feasible.lower
+
+    @cached_property
+    def fixed(self) -> Mask:
+        return self.span == 0
+
+    def giving_way(self, roofs: Roofs, bare: Mask) -> Shapes:
         """To the rules of a process: the least gap at `roofs`, and the shape at `bare` nodes."""
-        self.roofs, most = roofs, np.where(bare & ~self.fixed, -0.05 * self.field.sizes, np.inf)
-        self.phi_max = np.minimum(self.phi_max, most)
+        most = np.where(bare & ~self.fixed, -0.05 * self.field.sizes, np.inf)
+        return replace(self, roofs=roofs, phi_max=np.minimum(self.phi_max, most))
 
     def holding(self, nodes: Mask) -> Shapes:
         """Those of the shapes that have these nodes."""
-        shapes, least = copy.copy(self), np.minimum(NECK * self.field.sizes, self.phi_max)
-        shapes.phi_min = np.where(nodes, np.maximum(self.phi_min, least), self.phi_min)
-        return shapes
-
-    def _covering(self, nodes: Mask) -> Array:
-        """The least φ of a shape that holds these nodes, and cannot shave them by a steep φ."""
-        beside = self.field.widened(nodes, 1)
-        return self.field.sizes * np.where(
-            nodes, CLEARANCE, np.where(beside, -1.5 * CLEARANCE, -np.inf)
-        )
-
-    def _corners(self, nodes: Mask) -> Mask:
-        """Those that stick out of a thick region. On a flat side, 0.8 of the mass is within."""
-        field = self.field
-        thick = nodes & (field.M @ nodes.astype(float) > 0.78 * field.prices * field.mass)
-        return nodes & ~thick & self.field.widened(thick, 1)
+        least = np.maximum(self.phi_min, np.minimum(NECK * self.field.sizes, self.phi_max))
+        return replace(self, phi_min=np.where(nodes, least, self.phi_min))
 
     @contextmanager
     def near(self, cut: Cut, band: Mask) -> Iterator[tuple[Shapes, Mask]]:
         """The shapes that differ from this one within a band, on its nodes and their neighbours."""
-        nodes, feasible = self.field.widened(band, 1), self.feasible
+        nodes = self.field.widened(band, 1)
+        rim = np.where(band, np.nan, 0.1 * cut.phi)[nodes]
         with (
             closing(self.field.within(nodes)) as field,
             closing(self.cells.within(nodes, field)) as cells,
         ):
-            part, rim = copy.copy(self), np.where(band, np.nan, 0.1 * cut.phi)[nodes]
-            part.field, part.cells = field, cells
-            part.feasible = replace(
-                feasible, lower=feasible.lower[nodes], upper=feasible.upper[nodes]
+            part = replace(
+                self,
+                feasible=self.feasible.within(nodes, field, self.design(cut)),
+                cells=cells,
+                phi_min=np.maximum(self.phi_min[nodes], np.where(rim > 0, rim, -np.inf)),
+                phi_max=np.minimum(self.phi_max[nodes], np.where(rim <= 0, rim, np.inf)),
+                rows=self.rows[:, nodes],
+                rhs=self.rhs - field.ranks.add(self.rows @ (cut.fractions * ~nodes)),
             )
-            part.span, part.fixed, part.rows = (
-                self.span[nodes],
-                self.fixed[nodes],
-                self.rows[:, nodes],
-            )
-            part.rhs = self.rhs - field.ranks.add(self.rows @ (cut.fractions * ~nodes))
-            part.phi_min = np.maximum(self.phi_min[nodes], np.where(rim > 0, rim, -np.inf))
-            part.phi_max = np.minimum(self.phi_max[nodes], np.where(rim <= 0, rim, np.inf))
             yield part, nodes
 
     def design(self, cut: Cut) -> Array:
@@ -219,10 +228,8 @@ class Shapes:
             necks = bridges(self.cells, found.phi, phi > 0) if found else phi < -np.inf
             if not self.field.ranks.count(necks):
                 break
-            shapes = copy.copy(shapes)
-            shapes.phi_min = np.where(
-                necks, np.minimum(phi, NECK * self.field.sizes), shapes.phi_min
-            )
+            least = np.where(necks, np.minimum(phi, NECK * self.field.sizes), shapes.phi_min)
+            shapes = replace(shapes, phi_min=least)
             found = change(shapes) or found
         return found
 
@@ -269,3 +276,15 @@ class Shapes:
         rates = ranks.add(rows @ np.array([cut.push(speed) for speed in speeds]).T) / units
         weights = np.linalg.lstsq(rates, -self.slack(cut)[tight] / units[:, 0], rcond=1e-10)[0]
         return weights @ speeds
+
+
+def _covering(field: PhaseField, nodes: Mask) -> Array:
+    """The least φ of a shape that holds these nodes, and cannot shave them by a steep φ."""
+    beside = field.widened(nodes, 1)
+    return field.sizes * np.where(nodes, CLEARANCE, np.where(beside, -1.5 * CLEARANCE, -np.inf))
+
+
+def _corners(field: PhaseField, nodes: Mask) -> Mask:
+    """Those that stick out of a thick region. On a flat side, 0.8 of the mass is within."""
+    thick = nodes & (field.M @ nodes.astype(float) > 0.78 * field.prices * field.mass)
+    return nodes & ~thick & field.widened(thick, 1)

@@ -37,6 +37,38 @@ class Entry:
         return [isinstance(self.constraint, EqualityConstraint)] * self.size
 
 
+class ConstraintTable:
+    """A row for each value of some constraints. Its excess is sign × (value − limit).
+
+    Attributes:
+        numbers: that of each one's constraint in the user's list.
+        linear: whether it is, and so takes no solve.
+    """
+
+    def __init__(self, entries: list[Entry]) -> None:
+        rows = [entry for entry in entries for _ in range(entry.size)]
+        self.numbers = [entry.number for entry in rows]
+        self.limits = np.array([0.0 if e.formula else e.constraint.limit for e in rows])
+        self.signs = np.array([-1.0 if e.formula else e.constraint.sign for e in rows])
+        self.equality = np.array([flag for entry in entries for flag in entry.equality], bool)
+        self.linear = np.array([entry.affine is not None for entry in rows], bool)
+
+    def missed(self, excess: Array) -> Array:
+        """By how much each is."""
+        return np.where(self.equality, np.abs(excess), np.maximum(excess, 0))
+
+    def in_order(self, linear: Array, nonlinear: Array) -> Array:
+        """A number for each row, from those of the two kinds."""
+        found = np.empty(len(self.numbers))
+        found[self.linear], found[~self.linear] = linear, nonlinear
+        return found
+
+    def fault(self, row: int | np.integer, value: float, where: str = "") -> str:
+        side = "" if self.equality[row] else "at most " if self.signs[row] > 0 else "at least "
+        found = f"constraint {self.numbers[row]} is {value:.6g}{where}"
+        return f"{found} and should be {side}{self.limits[row]:.6g}"
+
+
 def constraint_list(constraints: Any) -> list[Any]:
     if constraints is None:
         return []

@@ -23,6 +23,8 @@ UNUSED = 1e-4
 #: The excess, as a share of the limit, at which the penalty doubles a constraint's force. A narrow
 #: width holds the design close to the limit, but makes the steps along it short.
 WIDTH = 0.1
+#: A limit that is further off than this share, and has no multiplier left, takes no adjoint.
+SLACK = 0.3
 #: The largest multiplier, in variations of j. It keeps a limit that cannot be met from overflowing.
 LARGEST_MULTIPLIER = 1e3
 #: The most that the penalties are raised at the end: to use up a limit, and to meet it.
@@ -62,6 +64,13 @@ class AugmentedLagrangian:
         )
         return replace(point, limits=limits)
 
+    def idle(self, excess: Array, weights: Weights) -> list[int]:
+        """The numbers of the limits whose derivatives no step needs."""
+        table = self._constraints
+        far = (excess < -SLACK * weights.sizes) & (weights.sizes > 0) & (table.limits != 0)
+        unused = (weights.multipliers < 1e-4 * weights.penalties) & ~table.equality
+        return np.compress(far & unused & ~weights.two_sided, table.numbers).tolist()
+
     def reweighed(self, point: Point, weights: Weights) -> Point:
         """The same design under other weights."""
         point = replace(point, setting=replace(point.setting, weights=weights))
@@ -92,6 +101,7 @@ class AugmentedLagrangian:
         sizes = np.where(old.sizes > 0, old.sizes, np.where(limits > 0, limits, variations))
         sizes = np.where(sizes > 0, sizes, np.abs(excess))
         units = np.where(sizes > 0, np.clip(variations, 1e-3 * sizes, sizes), 1.0)
+        units = np.where((variations > 0) | (old.sizes == 0), units, old.units)
         most = LARGEST_MULTIPLIER * of_j
         multipliers = np.clip(old.multipliers * units / old.units, -most, most)
         usual = of_j / np.maximum(variations * self._scaled(excess, units)[1], 1)
@@ -119,8 +129,7 @@ class AugmentedLagrangian:
     def violation(self, point: Point) -> Array:
         """For each constraint, by what share of its limit it is missed."""
         excess = point.limits.excess if point.limits else np.zeros(0)
-        missed = np.where(self._constraints.equality, np.abs(excess), np.maximum(excess, 0))
-        return missed / np.maximum(point.weights.sizes, 1e-300)
+        return self._constraints.missed(excess) / np.maximum(point.weights.sizes, 1e-300)
 
     def multipliers(self, point: Point) -> Array:
         """In the units of j over those of each constraint."""
@@ -134,7 +143,7 @@ class AugmentedLagrangian:
         A stress grows by orders of magnitude as a member thins, which no square should follow.
         """
         t = excess / units
-        over = np.where(self._constraints.equality, np.abs(t), np.maximum(t, 0))
+        over = self._constraints.missed(t)
         return np.where(over > 0, np.sign(t) * np.log1p(over), t), 1 / (units * (1 + over))
 
     def _believed(self, force: Array, weights: Weights) -> Array:

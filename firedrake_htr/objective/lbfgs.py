@@ -66,7 +66,10 @@ class LBFGS:
         dot, mass = self._field.ranks.dot, self._field.mass
         s, y = new.w - old.w, new.dj - old.dj
         if old.limits and new.limits:  # The Lagrangian's: the penalties' own curvature is known.
-            y = y + new.limits.multipliers @ (new.limits.gradients - old.limits.gradients)
+            then, now = old.limits.gradients, new.limits.gradients
+            # An idle limit has no derivative.
+            known = self._field.ranks.add(np.abs([then, now]).sum(axis=2)).all(axis=0)
+            y = y + (known * new.limits.multipliers) @ (now - then)
         # Rounding alone changes the derivative once the mesh is partitioned anew, on a restart.
         noise = 1e-24 * self._squared_norm(new.dj)
         if self._options.finish != "nodes" and self.pairs:

@@ -82,7 +82,7 @@ class Merit:
         point = Point(controls, j, dj, setting)
         if excess is None:
             return point
-        rows = self.constraints.gradients(controls)
+        rows = self.constraints.gradients(controls, self.lagrangian.idle(excess, setting.weights))
         return None if rows is None else self.lagrangian.with_limits(point, excess, rows)
 
     def at_controls_of(self, w: Array, setting: Setting) -> Point | None:

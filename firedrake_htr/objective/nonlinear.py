@@ -3,30 +3,26 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Collection
 
 import numpy as np
 
 from ..algebra.parallel import Array
 from ..design.controls import Controls
 from ..tape.objective import Objective
-from .constraints import Entry
+from .constraints import ConstraintTable, Entry
 
 
-class Nonlinear:
-    """Each value has an excess, sign × (value − limit), that must be at most zero, or zero.
+class Nonlinear(ConstraintTable):
+    """Each excess must be at most zero, or zero.
 
     A failed solve gives None, and j holds the reason.
     """
 
     def __init__(self, j: Objective, entries: list[Entry]) -> None:
+        super().__init__(entries)
         self._j, self.entries = j, entries
         self._taped = {e.number: _follower(j, e) for e in entries if not e.formula}
-        rows = [entry for entry in entries for _ in range(entry.size)]
-        #: For each value, the number of its constraint in the user's list.
-        self.numbers = [entry.number for entry in rows]
-        self.limits = np.array([0.0 if e.formula else e.constraint.limit for e in rows])
-        self.signs = np.array([-1.0 if e.formula else e.constraint.sign for e in rows])
-        self.equality = np.array([flag for e in entries for flag in e.equality], bool)
         #: Whether any is a formula, which no tape vouches for.
         self.has_formulas = len(self._taped) < len(entries)
         self._known: tuple[int, Array, Array] | None = None
@@ -45,20 +41,22 @@ class Nonlinear:
         self._known = j.epoch, w, self.signs * (np.concatenate([[], *values]) - self.limits)
         return self._known[2]
 
-    def gradients(self, w: Array) -> Array | None:
-        """Those of the excesses, as rows."""
-        rows = self._each("adjoint", w)
+    def gradients(self, w: Array, idle: Collection[int] = ()) -> Array | None:
+        """Those of the excesses, as rows. The limits with the `idle` numbers get zeros."""
+        rows = self._each("adjoint", w, idle)
         return None if rows is None else self.signs[:, None] * np.vstack(rows)
 
     def values(self, excess: Array) -> Array:
         return self.limits + self.signs * excess
 
-    def _each(self, kind: str, w: Array) -> list[Array] | None:
+    def _each(self, kind: str, w: Array, idle: Collection[int] = ()) -> list[Array] | None:
         j, found = self._j, []
         for entry in self.entries:
             if formula := entry.formula:
                 call = formula.value if kind == "forward" else formula.jacobian
                 part = j.team.agree(j.attempt(kind, functools.partial(call, w), counted=False))
+            elif entry.number in idle:
+                part = 0 * w
             else:
                 own = self._taped[entry.number]
                 part = own.value(w) if kind == "forward" else own.derivative(w)

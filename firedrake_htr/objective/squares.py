@@ -34,6 +34,12 @@ class Residuals:
         values, numbers, derivatives, growth = map(np.concatenate, zip(*rows, strict=True))
         return cls(values, numbers, derivatives, growth, normals)
 
+    @property
+    def forces(self) -> Array:
+        """The derivative of half the sum of their squares, at the `numbers`."""
+        values = self.values[:, None]
+        return values * (self.derivatives + 0.5 * values * self.growth)
+
 
 class Squares(Term):
     """½ weight Σ residual²."""
@@ -50,8 +56,7 @@ class Squares(Term):
 
     def derivative(self, cut: Cut) -> Array:
         found = self._residuals(cut)
-        values, numbers = found.values[:, None], found.numbers.ravel()
-        forces = (values * (found.derivatives + 0.5 * values * found.growth)).ravel()
+        numbers, forces = found.numbers.ravel(), found.forces.ravel()
         if found.normals:
             numbers, forces = found.normals.pull(numbers, forces)
         return self.weight * cut.cells.add_anywhere(numbers, forces)

@@ -111,7 +111,7 @@ class PosedProblem:
             for k, function in enumerate(j.controls.functions)
         }
         spaces = Spaces(j.controls.space.mesh(), on.mesh, True, raised, on.even_out)
-        numbers = [n for n, wanted in zip(self._problem.numbers, chosen, strict=True) if wanted]
+        numbers = [n for n, wanted in zip(self._problem.sources, chosen, strict=True) if wanted]
 
         def record() -> list[Any]:
             pose = Pose(spaces, [n.rf for n in numbers if n.rf], controls)

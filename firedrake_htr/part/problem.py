@@ -11,7 +11,7 @@ from firedrake import Function, TestFunction, assemble, dx
 from pyadjoint import stop_annotating
 
 from ..algebra.parallel import Array, Mask
-from ..objective.constraints import Entry
+from ..objective.constraints import ConstraintTable, Entry
 from ..objective.formula import Form
 from ..tape.graph import Graph
 from ..tape.objective import Objective
@@ -45,8 +45,8 @@ Rebuild = Callable[[Body, Array], Numbers]
 
 
 @dataclass(frozen=True, eq=False)
-class _Number:
-    """A taped functional, or else a form in the `controls` plus an offset."""
+class _Source:
+    """What gives a number: a taped functional, or else a form in the `controls` plus an offset."""
 
     rf: Any = None
     form: Any = None
@@ -59,49 +59,38 @@ class _Number:
         return pose.assembled(self.form, self.controls or {}) + self.offset
 
 
-class Problem:
+class Problem(ConstraintTable):
     """The numbers of the user's script: j, and then each constraint's values in their order.
 
-    A constraint's excess is sign × (value − limit). The `linear` ones take no solve. With
-    `rebuild`, the others come from the user's `build`, and not from the tape.
+    With `rebuild`, all but the linear constraints come from the user's `build`, and not the tape.
     """
 
     def __init__(self, j: Objective, entries: list[Entry], rebuild: Rebuild | None = None) -> None:
-        self.rebuild = rebuild
-        self.j, rows = j, [entry for entry in entries for _ in range(entry.size)]
-        self.numbers = [_Number(j.rf), *(n for entry in entries for n in self._numbers(entry))]
-        self.limits = np.array([0.0 if e.formula else e.constraint.limit for e in rows])
-        self.signs = np.array([-1.0 if e.formula else e.constraint.sign for e in rows])
-        self.equality = np.array([flag for entry in entries for flag in entry.equality], bool)
-        self.linear = np.array([entry.affine is not None for entry in rows], bool)
-        #: How much each of those can vary over all designs.
-        self.ranges = np.full(len(rows), np.inf)
+        super().__init__(entries)
+        self.j, self.rebuild = j, rebuild
+        self.sources = [_Source(j.rf), *(n for entry in entries for n in self._sources(entry))]
+        #: How much each linear constraint can vary over all designs.
+        self.ranges = np.full(len(self.limits), np.inf)
         sums = [np.abs(row).sum() for entry in entries if entry.affine for row in entry.affine[0]]
         self.ranges[self.linear] = j.team.mesh.add(np.array(sums))
-        self.names = [f"constraint {entry.number}" for entry in rows]
-        self.functionals = [number.rf for number in self.numbers if number.rf]
-        self.survey = Survey(self.functionals, [n.form for n in self.numbers if not n.rf])
+        self.functionals = [number.rf for number in self.sources if number.rf]
+        self.survey = Survey(self.functionals, [n.form for n in self.sources if not n.rf])
         #: Whether the part's elements are quadratic.
         self.raised = self.survey.raised and not rebuild
         #: Whether a solve depends on the void's cells, once that has been tried.
         self.feels_the_void: bool | None = None
         #: Which of the numbers a `peak` has a part in.
         self.peaked = np.array(
-            [bool(n.rf and peaks_of(Graph([n.rf]).blocks)) for n in self.numbers]
+            [bool(n.rf and peaks_of(Graph([n.rf]).blocks)) for n in self.sources]
         )
 
     def excess(self, values: Array) -> Array:
         return self.signs * (values[1:] - self.limits)
 
-    def missed(self, values: Array, margins: Array | float = 0.0) -> Array:
-        """By how much each constraint is, once its margin has been taken off its limit."""
-        excess = self.excess(values) + margins
-        return np.where(self.equality, np.abs(excess), np.maximum(excess, 0))
-
     def check(self, controls: Array, excess: Any) -> None:
         """Posed again on its own mesh, the tape must give what it gives itself."""
         j, mesh = self.j, self.j.controls.space.mesh()
-        solving = [n for n, is_linear in zip(self.numbers, [0, *self.linear], strict=True)
+        solving = [n for n, is_linear in zip(self.sources, [0, *self.linear], strict=True)
                    if n.rf and not is_linear]  # fmt: skip
         functionals = [number.rf for number in solving]
         if j.value(controls) is None or excess(controls) is None:
@@ -121,13 +110,13 @@ class Problem:
                 raise CannotPose(f"a copy of its tape gives {now:.6g} where it gives {then:.6g}")
         tape.clear_tape()
 
-    def _numbers(self, entry: Entry) -> list[_Number]:
+    def _sources(self, entry: Entry) -> list[_Source]:
         controls = self.j.controls
         if not entry.formula:
-            return [_Number(entry.constraint.rf)]
+            return [_Source(entry.constraint.rf)]
         if isinstance(formula := entry.formula, Form):
             held = dict(zip(formula.copies, controls.functions, strict=True))
-            return [_Number(form=formula.form, controls=held)]
+            return [_Source(form=formula.form, controls=held)]
         if not entry.affine:
             raise CannotPose(f"constraint {entry.number} is a class of your own, and not linear")
         space, found = controls.space, []
@@ -138,5 +127,5 @@ class Problem:
             for k, density in enumerate(densities):
                 density.dat.data_wo[:] = row[k :: controls.count] / mass
             form = sum(map(lambda density, w: density * w, densities, fields)) * dx
-            found.append(_Number(None, form, {w: w for w in fields}, float(offset)))
+            found.append(_Source(None, form, {w: w for w in fields}, float(offset)))
         return found

@@ -75,7 +75,7 @@ class SpreadBody:
 
     def heights(self, blocks: list[Any], cells: Mask | None) -> Array | None:
         """At each point, those of the peaks among some blocks that were taped on the mesh."""
-        found = heights_of(blocks, None if cells is None else 1.0 * cells[self._cells])
+        found = heights_of(blocks, None if cells is None else cells[self._cells].astype(float))
         return None if found is None else self.at_points(found)
 
     def at_points(self, values: Array) -> Array:

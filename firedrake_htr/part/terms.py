@@ -96,10 +96,8 @@ class Terms:
         curvature = (demands.prices.max() + price) * motion.stiffness
         curvature.resize((size, size))
         for weight, found in self._residuals(facets):
-            values = found.values[:, None]
             value += 0.5 * weight * float(found.values @ found.values)
-            forces = values * (found.derivatives + 0.5 * values * found.growth)
-            slope += weight * _summed(found.numbers, forces, size)
+            slope += weight * _summed(found.numbers, found.forces, size)
             root = sparse_rows(found.numbers, found.derivatives, size)
             curvature = curvature + weight * (root.T @ root)
         return Expansion(value, slope, curvature, np.sqrt(rise) * lengthening)

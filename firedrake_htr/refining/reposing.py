@@ -85,14 +85,14 @@ class Reposer:
         controls = [Control(function) for function in new.values()]
         pose, constraints = Pose(spaces, problem.functionals, new), []
         limits = iter(e.constraint for e in self._setup.problem.entries if not e.formula)
-        for number, is_equality in zip(problem.numbers[1:], problem.equality, strict=True):
+        for number, is_equality in zip(problem.sources[1:], problem.equality, strict=True):
             if number.rf:
                 limit = next(limits)
                 rf = ReducedFunctional(number.on(pose), controls)
                 constraints.append(type(limit)(rf, limit.limit))
             else:
                 constraints.append(_constraint(number, pose, mesh, controls, is_equality))
-        rf = ReducedFunctional(problem.numbers[0].on(pose), controls)
+        rf = ReducedFunctional(problem.sources[0].on(pose), controls)
         for block in get_working_tape().get_blocks():  # No script has computed their results.
             note_of(block).audited = True
         bounds = [

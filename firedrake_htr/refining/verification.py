@@ -22,6 +22,7 @@ from ..meshing.invariants import Invariants, MeshChanged
 from ..meshing.refinement import Traits
 from ..meshing.splitting import TooFewCells
 from ..meshing.verifying import VerifyingMesh, verifying_mesh
+from ..objective.constraints import ConstraintTable
 from ..records import Status
 from ..result import COARSE, Result, boundary_cost
 from ..run.problem import Problem
@@ -75,16 +76,9 @@ class Verification:
 
     def _broken_limits(self, values: Array) -> str:
         problem, sizes = self._run.setup.problem, self._run.stages.point.weights.sizes
-        limits, linear = problem.nonlinear, np.full(len(self._run.setup.shapes.rhs), -1.0)
-        rows = problem.in_order(linear, np.arange(len(limits), dtype=float))
-        built = values[np.argsort(rows)[len(linear) :]]
-        excess = limits.signs * (built - limits.limits)
-        broken = np.where(limits.equality, np.abs(excess), excess) > BROKEN * sizes
-        return "; ".join(
-            f"constraint {limits.numbers[k]} is {built[k]:.6g}, "
-            f"for a limit of {limits.limits[k]:.6g}"
-            for k in np.flatnonzero(broken)
-        )
+        limits, built = problem.nonlinear, values[~ConstraintTable(problem.entries).linear]
+        broken = limits.missed(limits.signs * (built - limits.limits)) > BROKEN * sizes
+        return "; ".join(limits.fault(k, built[k]) for k in np.flatnonzero(broken))
 
     def _believed(self, result: Result) -> Array:
         run, shape = self._run, result.shape

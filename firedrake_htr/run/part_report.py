@@ -68,16 +68,10 @@ def broken_limits(part: PartStage) -> str:
         (state.values, 2 * TOLERANCE + 0 * loose if part.moves else loose, ""),
     ):
         excess = 0 * sizes if values is None else problem.excess(values)
-        missed = np.where(problem.equality, np.abs(excess), excess) > allowed * sizes
+        missed = problem.missed(excess) > allowed * sizes
         for k in np.flatnonzero(missed & (part.has_moved | ~problem.linear)):
             assert values is not None
-            side = (
-                "" if problem.equality[k] else ("at least ", "at most ")[int(problem.signs[k] > 0)]
-            )
-            faults[k] = (
-                f"{problem.names[k]} is {values[k + 1]:.6g}{where} and should be "
-                f"{side}{problem.limits[k]:.6g}"
-            )
+            faults[k] = problem.fault(k, values[k + 1], where)
     if not faults:
         return ""
     remedy = (

@@ -14,7 +14,7 @@ from ..algebra.parallel import Array, Ranks, Team
 from ..design.controls import Controls
 from ..design.kept import Kept
 from ..limits import Limit
-from ..objective.constraints import Entry, constraint_list, entries_of, linear_rows
+from ..objective.constraints import ConstraintTable, Entry, constraint_list, entries_of, linear_rows
 from ..objective.nonlinear import Nonlinear
 from ..options import Options
 from ..tape.objective import Objective, ensemble_of, unwrapped
@@ -44,9 +44,7 @@ class Problem:
 
     def in_order(self, linear: Array, nonlinear: Array) -> list[float]:
         """A number for each constraint's value, from those of the two kinds."""
-        numbers = [entry.number for entry in self.entries if entry.affine for _ in entry.equality]
-        order = np.argsort([*numbers, *self.nonlinear.numbers], kind="stable")
-        return np.append(linear, nonlinear)[order].tolist()
+        return ConstraintTable(self.entries).in_order(linear, nonlinear).tolist()
 
     def values(self, controls: Array, excess: Array) -> list[float]:
         """The constraints' values at the controls' array, given the nonlinear ones' excesses."""

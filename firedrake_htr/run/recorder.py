@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from contextlib import closing
+import os
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..algebra.parallel import Team
 from ..checkpoint.encoding import encode
 from ..checkpoint.file import Checkpoint
+from ..checkpoint.mesh_file import MeshFile
 from ..options import Options
 from ..output.paraview import Series
 from .resume import description
@@ -31,9 +32,13 @@ class Recorder:
         if not given.checkpoint:
             return cls(setup.team)
         problem |= description(setup)
+        stored = None
+        if meshes and mesh is not None:
+            stored = MeshFile(mesh, os.path.realpath(given.checkpoint), meshes["depth"])
+            setup.resources.callback(stored.close)
         with setup.team.together():
-            checkpoint = Checkpoint(given.checkpoint, given, setup.shapes.feasible, problem, mesh)
-        return cls(setup.team, setup.resources.enter_context(closing(checkpoint)))
+            checkpoint = Checkpoint(given.checkpoint, given, setup.shapes.feasible, problem, stored)
+        return cls(setup.team, checkpoint)
 
     def with_series(self, setup: Setup, append: bool) -> Recorder:
         series = None

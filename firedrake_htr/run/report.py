@@ -136,7 +136,7 @@ def _residuals(stages: Stages) -> tuple[float, float | None, Array]:
     if shape := stages.shape:
         if point.limits:  # Those that have a multiplier count as binding.
             excess = np.where(multipliers != 0, 0.0, point.limits.excess)
-            shapes = Shapes(merit.linearised(point, excess), shapes.cells)
+            shapes = Shapes.of(merit.linearised(point, excess), shapes.cells)
         residual, fitted = shape_stationarity(shapes, shape.cut, point.dj, shape.terms, gamma)
         found = [residual, *found]
         if residual < BALANCED:

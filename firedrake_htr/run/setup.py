@@ -91,14 +91,16 @@ class Setup:
             x[checked.controls.binary :] for x in (checked.start, checked.lower, checked.upper)
         )
         self.setting = Setting(Scalars.at(*scalars), Weights.initial(len(checked.nonlinear)))
-        self.shapes = Shapes(feasible, cells)
+        shapes = Shapes.of(feasible, cells)
         self.options = given.resolved(field.volume, field.dim, field.h / 4)
-        refuse_impossible_sizes(self.options, self.shapes, field.h / 2**refinements)
+        refuse_impossible_sizes(self.options, shapes, field.h / 2**refinements)
         sizes = sizes_of_the_layout(given, field.h / 2**refinements)
-        self.rules = Rules(given, self.shapes)
-        self._part_shapes = Shapes(allowed, cells) if field.ranks.count(corners) else self.shapes
-        for shapes in (self.shapes, self._part_shapes):
-            shapes.give_way(self.rules.roofs, self.rules.bare_nodes())
+        self.rules = rules = Rules(given, shapes)
+        self.shapes = self._part_shapes = shapes.giving_way(rules.roofs, rules.bare_nodes())
+        if field.ranks.count(corners):
+            self._part_shapes = Shapes.of(allowed, cells).giving_way(
+                rules.roofs, rules.bare_nodes()
+            )
         blur = Filter(feasible, sizes, self.rules.imposed if self.rules else None)
         self._filter = resources.enter_context(closing(blur))
 

@@ -14,6 +14,7 @@ from ..levelset.cut import Cut
 from ..manufacture.filter import Filter
 from ..manufacture.rules.rules import Rules
 from ..objective.blank import BlankDesigns, BlankValues
+from ..objective.constraints import ConstraintTable
 from ..objective.derivative_check import DerivativeCheck, Evidence
 from ..objective.lbfgs import LBFGS, Pair
 from ..objective.merit import Merit
@@ -190,16 +191,10 @@ class Stages:
         """Go over to the part, which may be the `given` one. If it is `priced`, γ stays in j."""
         shape, merit = self.shape, self.merit
         assert shape
-        point, entries = shape.state.point, self._part_inputs.entries
-        is_linear = np.array([e.affine is not None for e in entries for _ in e.equality], bool)
-        multipliers = np.zeros(len(is_linear))
-        multipliers[is_linear] = shape.state.multipliers
-        multipliers[~is_linear] = merit.lagrangian.multipliers(point)
-        scalars, weights = (
-            merit.held(point).scalars.values,
-            (shape.state.weight, shape.state.rule_weight),
-        )
-        state = PartState(scalars, multipliers, *weights, priced, given)
+        point, table = shape.state.point, ConstraintTable(self._part_inputs.entries)
+        multipliers = table.in_order(shape.state.multipliers, merit.lagrangian.multipliers(point))
+        weights = shape.state.weight, shape.state.rule_weight
+        state = PartState(merit.held(point).scalars.values, multipliers, *weights, priced, given)
         self.rounded, self.part = None, PartStage(shape, self._part_inputs, state)
 
     def cut(self) -> Cut:

@@ -138,13 +138,8 @@ def _unmet_constraints(stages: Stages, answer: Point) -> str:
     for name, point in (("shape", shape), ("0/1 design", answer)):
         unmet = merit.lagrangian.unmet(point)
         if point.limits and unmet.any():
-            values, misses = constraints.values(point.limits.excess), []
-            for k in np.flatnonzero(unmet):
-                side = "at most " if constraints.signs[k] > 0 else "at least "
-                misses.append(
-                    f"constraint {constraints.numbers[k]} is {values[k]:.6g} and should be "
-                    f"{'' if constraints.equality[k] else side}{constraints.limits[k]:.6g}"
-                )
+            values = constraints.values(point.limits.excess)
+            misses = [constraints.fault(k, values[k]) for k in np.flatnonzero(unmet)]
             remedy = "Loosen it or the other constraints, or start from a design that meets them"
             if stages.shape and name != "shape":
                 remedy = "The shape meets them all: use result.shape, or refine the mesh"

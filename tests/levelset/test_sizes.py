@@ -30,7 +30,7 @@ MESHES = {
 def shapes_on(mesh, bounds=None):
     """The shapes, and each node's coordinates."""
     with closing(PhaseField(FunctionSpace(mesh, "CG", 1))) as field, closing(Cells(field)) as cells:
-        yield Shapes(feasible_set(field, bounds), cells), cells.coordinates
+        yield Shapes.of(feasible_set(field, bounds), cells), cells.coordinates
 
 
 def sizes(shapes, phi):

@@ -54,6 +54,15 @@ def test_the_lightest_rod_and_its_multiplier_are_exact(start):
     assert result.constraint_values[0] <= 1.001 * limit and result.greyness < 0.01
 
 
+def test_a_limit_that_is_far_off_takes_no_adjoint_after_the_start():
+    rod, limit = plate(UnitIntervalMesh(150)), rod_temperature(0.6)
+    alone = optimise(rod.volume, constraints=AtMost(rod.mean, limit))
+    rod.volume(rod.volume.controls[0].control)
+    both = optimise(rod.volume, constraints=[AtMost(rod.mean, limit), AtMost(rod.square, 1e3)])
+    assert both.shape.volume == pytest.approx(alone.shape.volume, rel=1e-6)
+    assert both.counts["adjoint"] == alone.counts["adjoint"] + 1
+
+
 @pytest.mark.parametrize("options", [{"subproblem_solver": "gurobi"}, {"finish": "nodes"}])
 def test_the_lightest_rod_by_other_routes(options):
     rod, limit = plate(UnitIntervalMesh(150)), rod_temperature(0.6)

@@ -29,7 +29,7 @@ def test_each_term_and_their_sum_have_their_derivatives(seed):
     space, rng = FunctionSpace(UnitSquareMesh(12, 12), "CG", 1), np.random.default_rng(seed)
     with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
         shapes, (w, dj, vector, d) = (
-            Shapes(feasible_set(field), cells),
+            Shapes.of(feasible_set(field), cells),
             rng.random((4, len(field.mass))),
         )
         hessian = Hessian(field.mass, 3.0, LowRank(vector[None] * field.mass, np.ones(1)))

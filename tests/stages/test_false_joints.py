@@ -24,7 +24,7 @@ from firedrake_htr.stages.shape import false_joints
 def test_a_slit_in_a_ring_is_narrow_and_a_wedge_or_a_wide_slit_is_not(side):
     space = FunctionSpace(UnitSquareMesh(32, 32, quadrilateral=True), "CG", 1)
     with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
-        shapes, (x, y) = Shapes(feasible_set(field), cells), cells.coordinates.T - 0.5
+        shapes, (x, y) = Shapes.of(feasible_set(field), cells), cells.coordinates.T - 0.5
         ring = 0.1 - np.abs(np.hypot(x, y) - 0.28)
 
         def narrow(phi):
@@ -43,7 +43,7 @@ def test_a_slit_in_a_ring_is_narrow_and_a_wedge_or_a_wide_slit_is_not(side):
 def test_an_arm_that_stops_short_of_a_wall_is_a_false_contact_even_in_a_corner():
     space = FunctionSpace(UnitSquareMesh(16, 16), "CG", 1)
     with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
-        shapes, (x, y) = Shapes(feasible_set(field), cells), cells.coordinates.T
+        shapes, (x, y) = Shapes.of(feasible_set(field), cells), cells.coordinates.T
         for middle in (0.5, 1.0):
             for start, false in ((0.1 / 16, True), (-1, False), (2 / 16, False)):
                 arm = np.minimum(0.2 - np.abs(y - middle), x - start)
@@ -59,7 +59,7 @@ def test_a_slit_is_judged_by_its_own_cells_on_a_graded_mesh():
     x[:] = np.where(x < 0.75, x / 7.5, 0.1 + 3.6 * (x - 0.75))  # Cells of 1/300, and of 0.09.
     space = FunctionSpace(mesh, "CG", 1)
     with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
-        shapes, (x, y) = Shapes(feasible_set(field), cells), cells.coordinates.T
+        shapes, (x, y) = Shapes.of(feasible_set(field), cells), cells.coordinates.T
         for place, cell, narrow in ((0.55, 0.09, 0.8), (0.05, 1 / 300, 0.8), (0.05, 1 / 300, 3)):
             bar = np.minimum(2 * cell - np.abs(y - place), np.abs(x - place) - narrow * cell / 2)
             found = false_joints.narrows(shapes, shapes.cut(bar), -1)

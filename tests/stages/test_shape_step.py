@@ -40,7 +40,7 @@ def test_a_jump_at_one_node_does_not_hold_up_the_rest_of_the_boundary():
         closing(Cells(field)) as cells,
         closing(PetscSolver(field.K, 2)) as solver,
     ):
-        shapes, (x, y) = Shapes(feasible_set(field), cells), cells.coordinates.T
+        shapes, (x, y) = Shapes.of(feasible_set(field), cells), cells.coordinates.T
         node = np.hypot(x - 0.5, y - 0.5) < 1e-9
         model = Sum([VolumeWithAJump(node), Perimeter(0.01)])
         cut = shapes.cut(0.4999 - y - 0.3 * (x - 0.5))

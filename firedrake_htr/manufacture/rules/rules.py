@@ -109,7 +109,7 @@ class Rules:
         for rule in self.asked:
             if why := rule.contradiction():
                 raise ValueError(f"The option {rule.name} cannot hold, since {why}.")
-        free = self.nodes.whole(1.0 * ~self._shapes.fixed) > 0
+        free = self.nodes.whole((~self._shapes.fixed).astype(float)) > 0
         for rules in (*([rule] for rule in self.asked), self._all):
             low, high = self._closed_bounds(rules)
             names = " and ".join(dict.fromkeys(rule.name for rule in rules))

@@ -113,13 +113,14 @@ class Homotopy(Stage):
         if model.size(step) <= 1e-24 * self.work.options.delta0:
             return Trial("stationary", None, old)
         if state.refused:
-            last = self.work.log.history[-1]
-            return Trial(last.outcome, last.actual, old)
+            actual = state.refused_reduction
+            return Trial("failed" if actual is None else "rejected", actual, old)
         w, energy = self.work.shapes.feasible.moved(old.w, step.d), self.field.energy
         gain = model.gamma() * (energy(old.w, state.eps) - energy(w, state.eps))
         least = state.kappa * state.floor
         trial = try_step(self.work, old, w, -step.value, gain, model.negligible(), least)
         state.refused = trial.outcome in ("rejected", "failed")
+        state.refused_reduction = trial.actual if trial.outcome == "rejected" else None
         if trial.accepted:
             model.accept()
         return trial

@@ -29,6 +29,8 @@ class HomotopyState:
     #: The latest step, which is the next subproblem's first guess, and whether it was refused.
     step: Step | None = None
     refused: bool = False
+    #: The actual reduction of the step that was refused, unless its solve failed.
+    refused_reduction: float | None = None
     #: Whether the first level keeps some material everywhere, and whether this is a second try.
     guarded: bool = True
     second_try: bool = False

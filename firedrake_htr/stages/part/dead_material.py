@@ -17,7 +17,11 @@ from ...part.background import Background
 from ...part.body import Body
 from ...part.room import TO_A_FIXED_NODE
 from ...part.splitting import cut_back
+from ...tape.failures import SolveFailed
 from .descent import Descent
+from .meshes import Meshes
+from .state import PartState
+from .verification import measured
 
 #: Material that does such a share of what the free boundary does counts in full; and from the
 #: second on it is never cut.
@@ -25,6 +29,8 @@ LIVE, BUSY = 0.55, 0.85
 #: In the user's cells, the width over which the live material is blurred. A flat skin then has ½,
 #: and a dead point goes below the `LEVEL`. A lump must get down to the last.
 BLUR, LEVEL, THINNEST = 0.8, 0.42, 0.25
+#: The share by which a cut may break a limit.
+HARMLESS = 0.03
 
 
 def dead_lumps(descent: Descent, background: Background, boldness: float) -> Array | None:
@@ -74,7 +80,35 @@ def _live_level_set(body: Body, work: Array, sizes: Array) -> Array:
     return phi
 
 
-def without(body: Body, lumps: Array) -> Body | None:
+def without_its_lumps(state: PartState, meshes: Meshes) -> Body | None:
+    """The part, if it has any and a solve shows that this pays. Else the next search is wary."""
+    lumps, state.lumps = state.lumps, None
+    if lumps is None:
+        return None
+    assert state.body
+    if (lighter := _cut(state.body, lumps)) and _is_better(lighter, state, meshes):
+        return lighter
+    state.boldness /= 2
+    return None
+
+
+def _is_better(body: Body, state: PartState, meshes: Meshes) -> bool:
+    """In the Lagrangian. A peak moves with every change of the mesh, so it must only stay near."""
+    problem, old = meshes.problem, state.values
+    assert old is not None and state.sizes is not None
+    state.solves += 1
+    try:
+        new = measured(meshes, body, state.scalars)[0]
+    except SolveFailed:
+        return False
+    before, after = problem.excess(old), problem.excess(new)
+    rise = problem.j.factor * (new[0] - old[0])
+    rise += (state.multipliers * ~problem.peaked[1:]) @ (after - before)
+    worse = problem.missed(after) - problem.missed(before) > HARMLESS * state.sizes
+    return bool(rise < 0 and not (worse & ~problem.linear).any())
+
+
+def _cut(body: Body, lumps: Array) -> Body | None:
     """Any crumbs go with them. None means that a kept region would come loose."""
     new = cut_back(body, lumps)
     solid, pieces = new.materials > 0, _pieces(new)

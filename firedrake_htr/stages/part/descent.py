@@ -151,7 +151,7 @@ class Descent:
         return Outcome("accepted" if better else "rejected", length=positions.in_cells(d))
 
     def _violations(self, values: Array) -> Array:
-        return self._problem.missed(values, self.positions.margins) / self.scales.sizes
+        return self._problem.missed(self.positions.excess(values)) / self.scales.sizes
 
     def _units(self) -> Array:
         return self.scales.units * (1 + self._violations(self.position.values))

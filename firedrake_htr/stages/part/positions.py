@@ -11,6 +11,7 @@ from ...algebra.factors import factorised
 from ...algebra.parallel import Array, Mask
 from ...design.scalars import Scalars
 from ...levelset.clipping import measures
+from ...objective.lagrangian import SLACK
 from ...part.background import Background
 from ...part.body import Body
 from ...part.motion import Motion
@@ -21,8 +22,6 @@ from ...part.smoothing import metric
 
 #: By the dimension, the length in the user's cells over which a step is smooth.
 SMOOTH = {2: 0.55, 3: 0.8}
-#: A limit that is further off than this share takes no adjoint.
-SLACK = 0.3
 #: Far above its limit a peak counts as a flatter norm, in which a node at the limit has e to minus
 #: this times the weight of the highest. Else all would thin until it is as hot as the worst spot.
 FLATTENING, FLATTEST = 1.5, 4.0
@@ -65,7 +64,7 @@ class Positions:
         exponent: float,
         margins: Array,
     ) -> None:
-        self.margins = margins
+        self._margins = margins
         self.motion, self.problem, self.scalars, self.exponent = motion, problem, scalars, exponent
         self.room, self.count = Room(motion, background), len(motion)
         self.agree = background.ranks.comm.bcast
@@ -90,7 +89,7 @@ class Positions:
 
     def excess(self, values: Array) -> Array:
         """That over each limit, once its margin has been taken off it."""
-        return self.problem.excess(values) + self.margins
+        return self.problem.excess(values) + self._margins
 
     def in_cells(self, step: Array) -> float:
         return float(np.abs(step / self.cells).max(initial=0))

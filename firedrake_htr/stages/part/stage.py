@@ -28,13 +28,13 @@ from ...tape.peak_block import peaks_of
 from ...tape.posing.spaces import CannotPose
 from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
-from .dead_material import dead_lumps, without
+from .dead_material import dead_lumps, without_its_lumps
+from .demands import demands_on, growth_beyond, press
 from .descent import Descent, Outcome
-from .layout import growth_beyond
 from .meshes import FINER, Meshes
 from .positions import Positions
 from .state import PartState, Task
-from .verification import hot_corners, measured, missing_margins, verified
+from .verification import hot_corners, measured, missing_margins, refuse_an_absurd_j, verified
 
 #: The most steps on one mesh, and the most tries to land on the limits.
 STEPS, LANDINGS = 12, 6
@@ -51,14 +51,10 @@ TIGHTENINGS = 2
 LANDING = 0.02
 #: A limit that is missed by this share needs a new mesh, once full steps hardly near it.
 FAR_OFF = 0.1
-#: Dead lumps are cut after every so many meshes, if that pays and breaks no limit by this share.
-BETWEEN_CUTS, HARMLESS = 3, 0.03
-#: Unasked, the least gap is the least width, up to so many cells.
-AGAINST_BEADS = 3.0
+#: Dead lumps are looked for after every so many meshes.
+BETWEEN_CUTS = 3
 #: Those of a peak's norm, from mesh to mesh.
 EXPONENTS = (16.0, 32.0, 50.0)
-#: The sharp j is no value of the same problem if it is this many times the shape's.
-ABSURD = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,10 +139,12 @@ class PartStage:
         """Those of the present part, and the unknowns at which to ask them."""
         assert self.state.body
         if not (self._terms and self._terms[0] is self.state.body):
-            motion = self._meshes.motion(self.state.body)
-            terms = Terms(motion, self.background, self._demands())
-            self._terms = self.state.body, terms, np.zeros(len(motion))
+            self._terms = self.state.body, *self._terms_of(self.state.body)
         return self._terms[1:]
+
+    def _terms_of(self, body: Body) -> tuple[Terms, Array]:
+        motion = self._meshes.motion(body)
+        return Terms(motion, self.background, self._demands()), np.zeros(len(motion))
 
     def _attempt(self, task: Callable[[], Outcome]) -> Outcome:
         began, team = time.perf_counter(), self._work.merit.j.team
@@ -194,33 +192,19 @@ class PartStage:
         if self.state.given and (start := self._inputs.start):
             return self._meshes.given(phi, start.free)
         if self.moves and (held := shape.state.held) is not None:  # A foot, or a contact.
-            held = (held > 0.9) & (shape.field.boundary_nodes() | (not shape.state.slender))
-            phi = np.where(held, np.maximum(phi, shape.field.sizes / 2), phi)
+            feet = (held > 0.9) & (shape.field.boundary_nodes() | (not shape.state.slender))
+            phi = np.where(feet, np.maximum(phi, shape.field.sizes / 2), phi)
         return self._meshes.first(phi, smooth=self.moves)
 
     def _next_body(self, body: Body) -> Body:
-        """It has lost its dead lumps, if a solve without them shows no harm."""
-        state, lumps, self.state.lumps = self.state, self.state.lumps, None
-        if lumps is not None:
-            lighter = without(body, lumps)
-            if lighter and self._is_as_good(lighter):
-                return self._meshes.smoothed(lighter, state.fineness)
+        state = self.state
+        if lighter := without_its_lumps(state, self._meshes):
+            lighter = self._meshes.smoothed(lighter, state.fineness)
+            terms, distances = self._terms_of(lighter)
+            if not rule_weights.broken(terms.misses(distances), self.background.field.h):
+                return lighter
             state.boldness /= 2
         return self._meshes.next(body, state.fineness)
-
-    def _is_as_good(self, body: Body) -> bool:
-        state, problem = self.state, self.problem
-        assert state.values is not None and state.sizes is not None
-        state.solves += 1
-        try:
-            values = measured(self._meshes, body, state.scalars)[0]
-        except SolveFailed:
-            return False
-        changes = problem.excess(values) - problem.excess(state.values)
-        rise = problem.j.factor * (values[0] - state.values[0])
-        rise += (state.multipliers * ~problem.peaked[1:]) @ changes
-        before, after = (problem.missed(x) / state.sizes for x in (state.values, values))
-        return bool(rise < 0 and (after - before < HARMLESS)[~problem.linear].all())
 
     def _mesh(self) -> Outcome:
         state = self.state
@@ -284,9 +268,10 @@ class PartStage:
         promising &= descent.is_cramped or not stationary
         peak_counts = (self.problem.peaked & np.append(True, state.multipliers != 0)).any()
         promising |= bool(peak_counts) and state.meshes < len(EXPONENTS)
-        further = self._press() or descent.violation > LANDING or promising
+        is_missed = press(state, self._shape, *self.terms())
+        further = is_missed or descent.violation > LANDING or promising
         is_due = state.meshes < MESHES - 2 and not (further and state.meshes % BETWEEN_CUTS)
-        if is_due and not (state.priced or state.rebuilt or self._work.rules):
+        if is_due and not (state.priced or state.rebuilt):
             state.lumps = dead_lumps(descent, self.background, state.boldness)
             further |= state.lumps is not None
         if state.meshes >= MESHES:
@@ -353,19 +338,9 @@ class PartStage:
 
     def _take(self, body: Body, values: Array, heights: Array | None) -> None:
         if not self.state.body:
-            self._refuse_an_absurd_j(values[0])
+            refuse_an_absurd_j(values[0], self._shape)
             self.state.obstacle = ""
         self.state.body, self.state.values, self._heights = body, values, heights
-
-    def _refuse_an_absurd_j(self, j: float) -> None:
-        shape, point = self._shape, self._shape.state.point
-        scale = abs(point.j) + shape.field.ranks.sum(np.abs(point.dj))
-        scale += shape.objective - point.merit
-        if abs(self._work.merit.j.factor * j) > ABSURD * scale:
-            raise SolveFailed(
-                f"j is {j:.3g} on the part's mesh. An explicit time step is unstable on "
-                "its small cells, and a power of grad(w) has no meaning there"
-            )
 
     def _size(self) -> float:
         """That of the objective: j's, and the cost of the boundary."""
@@ -379,34 +354,7 @@ class PartStage:
         return float(NEGLIGIBLE * self._work.options.tol * worth)
 
     def _demands(self) -> Demands:
-        state, work, options = self.state, self._work, self._work.options
-        prices = (
-            state.priced * C0 * options.gamma * np.array(options.prices(work.shapes.field.count))
-        )
-        sizes = self._shape.sizes.lengths if options.sizes or options.overhang else {}
-        if sizes:  # Without a least gap, a member could turn into beads.
-            width = options.sizes.get(1, sizes[1])
-            sizes = {1: width, -1: min(width, AGAINST_BEADS * work.shapes.field.h)} | options.sizes
-        return Demands(
-            prices,
-            self._growth,
-            sizes,
-            not options.min_gap,
-            work.rules,
-            state.size_weight,
-            state.rule_weight,
-        )
-
-    def _press(self) -> bool:
-        """Raise the weight of a size or a rule that is missed, and tell whether one is."""
-        state, (terms, s) = self.state, self.terms()
-        sizes, h = self._work.options.sizes, self.background.field.h
-        boundary, kinds = terms.boundary(s), range(self.background.field.count)
-        thin = any(boundary.size(side, k).diameter < sizes[side] for side in sizes for k in kinds)
-        off = any(miss.worst > rule_weights.WORST * h for miss in terms.misses(s))
-        state.size_weight *= 3.0 if thin else 1.0
-        state.rule_weight *= 3.0 if off else 1.0
-        return thin or off
+        return demands_on(self.state, self._shape, self._growth)
 
     def _record(self, outcome: Outcome, radius: float) -> Iteration:
         state, work, body = self.state, self._work, self.state.body

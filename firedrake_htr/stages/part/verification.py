@@ -10,6 +10,8 @@ from ...algebra.parallel import Array, Mask
 from ...part.body import Body, normals
 from ...part.posed import PosedProblem
 from ...part.problem import Problem
+from ...tape.failures import SolveFailed
+from ..shape.stage import ShapeStage
 from .meshes import Meshes
 
 #: By the dimension, the share by which a finer mesh may change a value. A peak is allowed twice it.
@@ -22,6 +24,8 @@ SINGULAR = 0.12
 CORNERS, HOT = 8, 0.6
 #: Facets that meet at a smaller angle may stand for a smooth face.
 KINK = np.radians(40)
+#: The sharp j is no value of the same problem if it is this many times the shape's.
+ABSURD = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,17 @@ class Verification:
     agrees: bool
     #: Where a peak grows without bound, if one does.
     singular_at: list[float]
+
+
+def refuse_an_absurd_j(j: float, shape: ShapeStage) -> None:
+    """`j` is that of the first part, which is the shape with sharp materials."""
+    point = shape.state.point
+    scale = abs(point.j) + shape.field.ranks.sum(np.abs(point.dj)) + shape.objective - point.merit
+    if abs(shape.work.merit.j.factor * j) > ABSURD * scale:
+        raise SolveFailed(
+            f"j is {j:.3g} on the part's mesh. An explicit time step is unstable on "
+            "its small cells, and a power of grad(w) has no meaning there"
+        )
 
 
 def allowances(problem: Problem) -> Array:

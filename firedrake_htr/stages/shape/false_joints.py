@@ -61,6 +61,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
         state.false_joint = max(field.ranks.comm.allgather(max(places, default=[])))
         return None
 
+    state.unmended_perimeter = max(state.unmended_perimeter, stage.cut.perimeter)
     # A gap that is worse closed than open is left to the least gap, which widens it.
     cut = _closed(shapes, stage.cut, gaps) if field.ranks.count(gaps) else None
     point = cut and merit.point(shapes.design(cut), old.setting)

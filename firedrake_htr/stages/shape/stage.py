@@ -62,6 +62,8 @@ class ShapeState:
     #: How often false joints have been mended, and the place of one that is left.
     mendings: int = 0
     false_joint: list[float] = field(default_factory=list)
+    #: The most perimeter that it had before a mending.
+    unmended_perimeter: float = 0.0
     #: Whether its material cannot give all members the width that the mesh represents.
     slender: bool = False
     #: The size of the cells at those joints, over the mesh's typical one.
