@@ -79,12 +79,7 @@ class Background:
     def body(self, phi: Array, survey: Survey) -> Body:
         """The mesh as it is, cut along the shapes of φ."""
         field, ranks, kept = self.field, self.ranks, self._kept
-        # A shape that has come as near to a kept region as its clearance allows is to lie on it.
-        # Beside a member that leaves a solid one, that clearance stays, and tapers off as a fillet.
-        leaning = kept.nodes & (np.abs(phi) < 1.2 * CLEARANCE * field.sizes)
-        # It stays where a peak is near too, since nothing can grow on a kept region that lies bare.
-        leaning &= ~(field.widened(~kept.nodes & (phi > 0), 2) | self._hot()) | (phi < 0)
-        phi = np.where(leaning, 0.0, phi)
+        phi = np.where(self._laid_bare(phi), 0.0, phi)
         cells = CellArrays.of(field.space, self._shapes.columns(phi))
         try:
             if cells.periodic:
@@ -135,6 +130,21 @@ class Background:
         return np.where((materials >> kinds) & 1, 1, -1) * np.maximum(
             distances, 1e-9 * self.field.h
         )
+
+    def _laid_bare(self, phi: Array) -> Mask:
+        """The kept nodes that the shape has come as near to as its clearance allows.
+
+        Beside a member that leaves a solid region, that clearance stays, and tapers off as a
+        fillet. It stays near a peak too, since nothing can grow where the region lies bare. A
+        patchwork of bare and covered facets would crumple, so the patches must be wide.
+        """
+        field, kept = self.field, self._kept.nodes
+        outer, cover = kept & field.widened(~kept, 1), np.abs(phi) / field.sizes
+        for _ in range(2):
+            cover = field.M @ (outer * cover) / np.where(outer, field.M @ outer.astype(float), 1)
+        bare = outer & (cover < 1.2 * CLEARANCE)
+        bare &= ~(field.widened(~kept & (phi > 0), 2) | self._hot()) | (phi < 0)
+        return bare & field.widened(bare & ~field.widened(outer & ~bare, 1), 1)
 
     def _hot(self) -> Mask:
         """The nodes that are near a peak of the design that was last solved for."""

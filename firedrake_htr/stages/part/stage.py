@@ -249,7 +249,8 @@ class PartStage:
             factor = 1.5 if ratio > 0.6 else 1 if ratio > 0.2 else 0.6
             state.radius = min(1.0, factor * state.radius)
         elif outcome.name != "stationary":
-            state.radius = min(state.radius, outcome.length) / 2
+            is_far_off = (outcome.actual or 0) < -2 * outcome.predicted
+            state.radius = min(state.radius, outcome.length) / (4 if is_far_off else 2)
         state.steps += 1
         is_stuck = outcome.name == "accepted" and state.radius == 1 and descent.is_cramped
         is_stuck = is_stuck and descent.violation > max(
