@@ -54,9 +54,17 @@ def _to_version_4(header: Any) -> None:
     if header["options"]["finish"] == "shape" and "finish" in header["derived"]:
         header["options"]["finish"] = "part"
     history = log["history"]
+    del stages["derivative_check"]["origin"][1:]
     (shape or homotopy)["blocked"] = log.pop("blocked", False)
+    homotopy["ends"] = [
+        {"w": level["last_design"], "has_moved": level["accepted"] > 0}
+        | {name: level[name] for name in ("eps", "multipliers")}
+        for level in log["levels"]
+        if level.get("stage", "homotopy") == "homotopy"
+    ]
     if not shape:
-        homotopy["steps"] = sum(record["level"] == len(log["levels"]) for record in history)
+        outcomes = [row["outcome"] for row in history if row["level"] == len(log["levels"])]
+        homotopy["steps"], homotopy["has_moved"] = len(outcomes), "accepted" in outcomes
         homotopy["between_levels"] &= not homotopy["steps"]
     if history and history[-1]["outcome"] == "rejected":
         homotopy["refused_reduction"] = history[-1]["actual"]
@@ -121,7 +129,7 @@ def _stages(old: Any, nodes: int) -> Any:
         "blank": {"j": blank, "scalars": old["fit"]["values"]},
         "derivative_check": {
             "misses": state["misses"],
-            "origin": [old["j"], len(old["levels"])],
+            "origin": [old["j"]],
             "doubts": state["doubts"],
             "tests": state["slope_checks"],
             "ratio": state["slope_ratio"],

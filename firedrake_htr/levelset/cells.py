@@ -15,40 +15,9 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..algebra.parallel import Array, Indices, Mask
-from .clipping import Corners, batches, corner_values, measures
+from .clipping import Corners, batches, corner_values, measures, symmetric_split
 from .kernels import Kernels
 from .phase_field import PhaseField
-
-#: The faces of the cells that are no simplices, each with its vertices in cyclic order.
-FACES: dict[tuple[int, int], list[tuple[int, ...]]] = {
-    (2, 4): [(0, 1), (2, 3), (0, 2), (1, 3)],
-    (3, 6): [(0, 2, 4), (1, 3, 5), (0, 2, 3, 1), (0, 4, 5, 1), (2, 4, 5, 3)],
-    (3, 8): [
-        (side, side + a, side + a + b, side + b)
-        for a, b in itertools.combinations((1, 2, 4), 2)
-        for side in (0, 7 - a - b)
-    ],
-}
-
-
-def symmetric_split(dim: int, vertices: int) -> Array:
-    """A cell's simplices: [s, k, i] is the weight of vertex i in corner k of simplex s.
-
-    Other cells are split about their centre and those of their four-sided faces. That favours
-    no diagonal, fits from cell to cell, and keeps the integrals of a quadrilateral's basis.
-    """
-    unit = np.eye(vertices)
-    if vertices == dim + 1:
-        return unit[None]
-    parts = []
-    for face in FACES[dim, vertices]:
-        corners = unit[list(face)]
-        if len(face) == dim:
-            parts.append([unit.mean(axis=0), *corners])
-        else:
-            sides = zip(corners, np.roll(corners, 1, axis=0), strict=True)
-            parts += [[unit.mean(axis=0), corners.mean(axis=0), *side] for side in sides]
-    return np.array(parts)
 
 
 def global_numbers(space: WithGeometry) -> Function:

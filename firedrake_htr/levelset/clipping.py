@@ -14,14 +14,15 @@ from ..algebra.parallel import Array, Indices, Ranks
 
 #: The cells in a batch.
 BATCH = 10_000
-#: How a cell splits into simplices without new points, by its dimension and number of vertices.
-SPLITS = {
-    (1, 2): [(0, 1)],
-    (2, 3): [(0, 1, 2)],
-    (2, 4): [(0, 1, 3), (0, 2, 3)],
-    (3, 4): [(0, 1, 2, 3)],
-    (3, 6): [(0, 2, 4, 5), (0, 2, 3, 5), (0, 1, 3, 5)],
-    (3, 8): [(0, a, a + b, 7) for a, b in itertools.permutations((1, 2, 4), 2)],
+#: The faces of the cells that are no simplices, each with its vertices in cyclic order.
+FACES: dict[tuple[int, int], list[tuple[int, ...]]] = {
+    (2, 4): [(0, 1), (2, 3), (0, 2), (1, 3)],
+    (3, 6): [(0, 2, 4), (1, 3, 5), (0, 2, 3, 1), (0, 4, 5, 1), (2, 4, 5, 3)],
+    (3, 8): [
+        (side, side + a, side + a + b, side + b)
+        for a, b in itertools.combinations((1, 2, 4), 2)
+        for side in (0, 7 - a - b)
+    ],
 }
 
 
@@ -45,6 +46,26 @@ class Corners:
 
     def __getitem__(self, cells: Indices | slice) -> Array:
         return self.positions.take(self.rows[cells], axis=0)
+
+
+def symmetric_split(dim: int, vertices: int) -> Array:
+    """A cell's simplices: [s, k, i] is the weight of vertex i in corner k of simplex s.
+
+    Other cells are split about their centre and those of their four-sided faces. That favours
+    no diagonal, fits from cell to cell, and keeps the integrals of a quadrilateral's basis.
+    """
+    unit = np.eye(vertices)
+    if vertices == dim + 1:
+        return unit[None]
+    parts = []
+    for face in FACES[dim, vertices]:
+        corners = unit[list(face)]
+        if len(face) == dim:
+            parts.append([unit.mean(axis=0), *corners])
+        else:
+            sides = zip(corners, np.roll(corners, 1, axis=0), strict=True)
+            parts += [[unit.mean(axis=0), corners.mean(axis=0), *side] for side in sides]
+    return np.array(parts)
 
 
 def cell_values(w: Function) -> tuple[Array, Array]:
@@ -83,12 +104,9 @@ def batches(count: int) -> list[slice]:
 
 
 def _split(w: Function, points: Array, values: Array) -> tuple[Array, Array]:
-    split = np.array(SPLITS[w.function_space().mesh().topological_dimension, values.shape[1]])
-    corners = split.shape[1]
-    return (
-        points[:, split].reshape(-1, corners, points.shape[2]),
-        values[:, split].reshape(-1, corners),
-    )
+    split = symmetric_split(w.function_space().mesh().topological_dimension, values.shape[1])
+    values = np.einsum("ski,ci->csk", split, values).reshape(-1, split.shape[1])
+    return (split @ points[:, None]).reshape(*values.shape, points.shape[2]), values
 
 
 def clip(points: Array, phi: Array) -> Clipped:

@@ -26,7 +26,7 @@ DOUBTS = 3
 class Evidence:
     #: For the latest rejected trials, by what share j missed its tangent, and the step's length.
     misses: list[list[float]] = field(default_factory=list)
-    #: The merit at the design that those trials began from, and the number of the level.
+    #: The merit at the design that those trials began from.
     origin: list[float] = field(default_factory=list)
     #: The accepted steps at odds with their tangents, and the Taylor tests that were made.
     doubts: int = 0
@@ -40,9 +40,11 @@ class DerivativeCheck:
         self._merit, self._ranks = merit, merit.control_map.feasible.field.ranks
         self.state = state
 
-    def see(
-        self, old: Point, w: Array, value: float, new: Point | None, level: int, size: float
-    ) -> None:
+    def begin_a_level(self) -> None:
+        """Its trials go in other directions."""
+        self.state = replace(self.state, misses=[])
+
+    def see(self, old: Point, w: Array, value: float, new: Point | None, size: float) -> None:
         """Take note of a trial at w. If it was accepted, it has a `new` point.
 
         `size` is that of j at the start, which with the solvers' tolerance tells what is noise.
@@ -57,7 +59,7 @@ class DerivativeCheck:
             suspect = self._accepted(change, before, self._ranks.dot(new.dmerit, s))
         else:
             miss = (change - before) / max(abs(before), 1e-9 * abs(change))
-            suspect = self._rejected(miss, self._ranks.dot(s, s) ** 0.5, [old.merit, level])
+            suspect = self._rejected(miss, self._ranks.dot(s, s) ** 0.5, [old.merit])
         if suspect:
             self.state = Evidence(tests=self.state.tests + 1, ratio=self._taylor_test(old, s))
 

@@ -19,8 +19,8 @@ from ufl.domain import extract_domains
 
 from ..algebra.parallel import Array, Ranks
 from ..geometry.nearest import area_vectors
-from ..levelset.cells import symmetric_split
-from ..levelset.clipping import cell_values, clip, simplices
+from ..levelset.clipping import clip, simplices
+from ..meshing.conforming import rim, row_numbers
 
 Cells = tuple[Array, Array]
 INTERFACE = "tab:orange"
@@ -53,12 +53,7 @@ def gathered_shape(shape: Any) -> Cells:
         values = np.where(whole.solid[:, None], 1.0, values[whole.cells])
         values[~whole.solid & (values > 0).all(axis=1)] = 0
         return whole.points[whole.cells], values
-    level_set = shape.level_set
-    with stop_annotating():
-        points, phi = (Ranks(level_set.comm).gather(part.T).T for part in cell_values(level_set))
-    split = symmetric_split(level_set.function_space().mesh().topological_dimension, phi.shape[1])
-    phi = np.einsum("ski,ci->csk", split, phi).reshape(-1, split.shape[1])
-    points = (split @ points[:, None]).reshape(*phi.shape, points.shape[2])
+    points, phi = gathered(shape.level_set)
     return points, 0.5 + phi / (np.abs(phi).max(initial=0) or 1)
 
 
@@ -162,9 +157,8 @@ def _shade(axes: Any, cells: Cells, **style: Any) -> Any:
 
 def _outer_faces(points: Array, values: Array) -> Cells:
     """The faces that belong to one tetrahedron only, and so close the drawn body."""
-    corners = [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]
     near = values.max(axis=1) > 0.5
-    faces, at = points[near][:, corners].reshape(-1, 3, 3), values[near][:, corners].reshape(-1, 3)
-    centres = np.round(faces.sum(axis=1) / np.ptp(points), 9)
-    _, index, count = np.unique(centres, axis=0, return_index=True, return_counts=True)
-    return faces[index[count == 1]], at[index[count == 1]]
+    corners = points[near].reshape(-1, 3)
+    numbers = row_numbers(np.round(corners / np.ptp(points), 9))
+    faces = np.unique(numbers, return_index=True)[1][rim(numbers.reshape(-1, 4))[0]]
+    return corners[faces], values[near].ravel()[faces]

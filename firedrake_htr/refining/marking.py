@@ -29,7 +29,7 @@ def has_outgrown_the_mesh(stages: Stages) -> bool:
         return False
     if stages.options.finish == "nodes":
         return not homotopy.finished
-    return not (stages.log.levels and (_has_settled(stages) or stages.is_due_a_second_try()))
+    return not (homotopy.ends and (_has_settled(stages) or stages.is_due_a_second_try()))
 
 
 def near_the_boundary(shapes: Shapes, w: Array) -> tuple[Mask, Mask]:
@@ -45,14 +45,14 @@ def _has_settled(stages: Stages) -> bool:
     A branch that is still growing lengthens the middle level. A member or an inclusion that is too
     small for this width shows as grey away from that level.
     """
-    shapes, field, levels = stages.shapes, stages.field, stages.log.latest_levels()
-    if len(levels) < 2 or not field.resolves(levels[-1].eps):
+    shapes, field, ends = stages.shapes, stages.field, stages.homotopy.state.ends[-2:]
+    if len(ends) < 2 or ends[0].eps < ends[1].eps or not field.resolves(ends[1].eps):
         return False
-    before, now = (level.last_design.dat.data_ro.ravel() for level in levels[-2:])
+    before, now = (end.w for end in ends)
     was, length = (shapes.middle_level(w).perimeter for w in (before, now))
     if not abs(length - was) < STEADY * length:
         return False
-    filling, layers = shapes.feasible.filling(now), min(1.5 * levels[-1].eps / field.h, 10)
+    filling, layers = shapes.feasible.filling(now), min(1.5 * ends[1].eps / field.h, 10)
     near = field.widened(_interface(shapes, filling, 0.5), math.ceil(layers))
     return not field.ranks.count(~near & (np.minimum(filling, 1 - filling) > 0.01))
 

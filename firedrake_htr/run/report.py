@@ -129,8 +129,7 @@ def _residuals(stages: Stages) -> tuple[float, float | None, Array]:
     )
     designs = [] if stages.shape else [(point.w, point.dmerit)]
     if (resolved_dj := stages.homotopy.state.resolved_dj) is not None:
-        level = stages.log.resolved_levels(shapes.field)[-1]
-        designs.append((level.last_design.dat.data_ro.ravel(), resolved_dj))
+        designs.append((stages.homotopy.state.resolved_ends(shapes.field)[-1].w, resolved_dj))
     found = stationarity(shapes.feasible, designs, gamma) if designs else []
     multipliers, linear = merit.lagrangian.multipliers(point), len(shapes.rhs)
     if shape := stages.shape:
@@ -149,9 +148,8 @@ def _linear_multipliers(stages: Stages) -> Array:
         return stages.shape.state.multipliers
     # Below the finest resolved level the well pins the nodes. The forces need not balance
     # there, and the KKT conditions hold for a wide range of multipliers.
-    if resolved := stages.log.resolved_levels(stages.field):
+    if resolved := stages.homotopy.state.resolved_ends(stages.field):
         # Near 2h the errors from the interface's width and from the mesh are both small.
-        level = min(resolved, key=lambda level: abs(np.log(level.eps / (2 * stages.field.h))))
-        return np.array(level.multipliers)
+        return min(resolved, key=lambda end: abs(np.log(end.eps / stages.field.h / 2))).multipliers
     step = stages.homotopy.state.step
     return step.multipliers if step else np.full(len(stages.shapes.rhs), np.nan)

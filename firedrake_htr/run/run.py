@@ -151,7 +151,8 @@ class Run:
         """An iteration that changes none of this is cheaper to repeat than to save."""
         shape, solves = self.stages.shape, self.setup.problem.j.counts["forward"]
         solves += self.stages.part.state.solves if self.stages.part else 0
-        return solves, len(self.stages.log.levels), bool(shape and shape.state.at_rest)
+        levels = len(self.stages.homotopy.state.ends) + bool(self.stages.rounded)
+        return solves, levels, bool(shape and shape.state.at_rest)
 
     def _failed_checks_at_the_end(self) -> int:
         """Newton's method may have left the script's own solution for another branch."""

@@ -266,7 +266,7 @@ class Stages:
         """The shape to go over to now, if any. A mixture gets any further levels first."""
         if not self._shape_is_due():
             return None
-        w, priced = self.point.w, np.array(self.log.levels[-1].multipliers) > 0
+        w, priced = self.point.w, self.homotopy.state.ends[-1].multipliers > 0
         cut = first_shape(self.shapes, w, priced & self.shapes.feasible.active(w))
         if cut and not self.homotopy.state.finished and is_mixture(self.shapes, w, cut):
             return None
@@ -275,7 +275,7 @@ class Stages:
     def _begin_shape(self, cut: Cut) -> Iteration:
         """If the shape's solve fails, the homotopy goes on, as long as it has a further level."""
         self.work.filter.close()
-        multipliers = np.nan_to_num(self.log.levels[-1].multipliers)
+        multipliers = np.nan_to_num(self.homotopy.state.ends[-1].multipliers)
         stage = ShapeStage(self.work, ShapeState(cut.phi, self.point, FIRST, multipliers, new=True))
         record = stage.iterate()
         if record.accepted:

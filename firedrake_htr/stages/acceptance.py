@@ -79,4 +79,4 @@ def _check_derivative(
     work: Workspace, old: Point, w: Array, value: float, new: Point | None
 ) -> None:
     if check := work.derivative_check:
-        check.see(old, w, value, new, len(work.log.levels), abs(work.course.first_j or 0.0))
+        check.see(old, w, value, new, abs(work.course.first_j or 0.0))

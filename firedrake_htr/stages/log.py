@@ -1,4 +1,7 @@
-"""The records that every stage adds to: one for each iteration, and one for each level."""
+"""The records that every stage adds to: one for each iteration, and one for each level.
+
+They are for the result and its message. No step depends on them.
+"""
 
 from __future__ import annotations
 
@@ -49,11 +52,6 @@ class Log:
             )
         )
         self.first_predicted = self.first_design = None
-
-    def resolved_levels(self, phase_field: PhaseField) -> list[Level]:
-        """The finished levels of the homotopy whose ε the mesh resolves."""
-        levels = [level for level in self.levels if level.stage == "homotopy"]
-        return [level for level in levels if phase_field.resolves(level.eps)]
 
     def latest_levels(self) -> list[Level]:
         """The finished levels since the homotopy last began."""

@@ -86,6 +86,11 @@ class Stage(ABC):
     def fit_scalars(self, record: Iteration) -> Point:
         """The present point, with the scalar controls fitted anew if this step calls for that."""
 
+    @property
+    def has_ended_a_level(self) -> bool:
+        """Whether the latest step did. A stage with one level leaves that to the next stage."""
+        return False
+
     def iterate(self) -> Iteration:
         """One step of the design, and then the updates of the scalars and of the multipliers."""
         before, work = self.state.point, self.work
@@ -95,7 +100,7 @@ class Stage(ABC):
         work.course.has_moved |= record.accepted
         if before.scalars:
             self.move_to(self.fit_scalars(record))
-        if record.accepted or len(work.log.levels) > record.level:
+        if record.accepted or self.has_ended_a_level:
             point = self.state.point
             same = np.array_equal(before.scalars.values, point.scalars.values)
             self.move_to(

@@ -18,7 +18,7 @@ from ..stage import Stage, Workspace
 from .filtered import FilteredModel
 from .linear import LinearModel
 from .quasi_newton import QuasiNewtonModel
-from .state import HomotopyState
+from .state import HomotopyState, LevelEnd
 from .widths import next_width, was_last_level
 
 MODELS = {"linear": LinearModel, "lbfgs": QuasiNewtonModel}
@@ -42,7 +42,7 @@ class Homotopy(Stage):
         record = self._record(step, trial)
 
         if trial.accepted:  # lines 9-11
-            state.point = trial.point
+            state.point, state.has_moved = trial.point, True
             state.radius = min(options.delta0, 2 * state.radius)
             state.convex = True
         else:  # lines 13-14
@@ -66,11 +66,15 @@ class Homotopy(Stage):
         state.point, state.eps, state.step, state.unfiltered = point, eps, None, None
         state.radius, state.floor, state.kappa = options.delta0, options.delta_min, options.kappa0
         state.convex, state.finished, state.between_levels = True, False, False
-        state.steps, state.blocked = 0, False
+        state.steps, state.has_moved, state.blocked = 0, False, False
 
     def move_to(self, point: Point) -> None:
         if point is not self.state.point:
             self.state.point, self.state.refused = point, False
+
+    @property
+    def has_ended_a_level(self) -> bool:
+        return self.state.between_levels
 
     def fit_scalars(self, record: Iteration) -> Point:
         """Fit them after each level, to a sharp copy of the design.
@@ -93,7 +97,7 @@ class Homotopy(Stage):
     def _prepare(self) -> None:
         self.model.prepare()
         self.state.between_levels, self.state.steps = False, self.state.steps + 1
-        if self.work.log.first_predicted is None:
+        if self.state.steps == 1:
             self.work.log.first_predicted = 0.0 - self._surrogate().value
 
     def _solve_subproblem(self) -> Step:
@@ -131,7 +135,11 @@ class Homotopy(Stage):
         self.work.log.close_level(
             self.field, "homotopy", state.point.w, predicted, step.multipliers, state.blocked
         )
-        state.steps, state.blocked = 0, False
+        end = LevelEnd(state.eps, state.point.w, step.multipliers, state.has_moved)
+        state.ends = [*state.ends, end]
+        if check := self.work.derivative_check:
+            check.begin_a_level()
+        state.steps, state.has_moved, state.blocked = 0, False, False
         if self.field.resolves(state.eps):
             state.resolved_dj = state.point.dmerit
 

@@ -35,7 +35,7 @@ class FilteredModel(QuasiNewtonModel):
     def prepare(self) -> None:
         blur = self.work.filter
         blur.beta = float(np.clip(STEEPNESS * blur.radius / self.state.eps, 1, 64))
-        if self.work.log.levels and not self.state.steps:
+        if self.state.ends and not self.state.steps:
             self.state.least_gamma = self._price_of_a_layer()
         self._catch_up()
         self.state.refused = False  # Its unknowns are not saved, so no step is used twice.

@@ -47,11 +47,12 @@ def needs_guard(merit: Merit, blank: BlankDesigns, start: Point, options: Option
 
 def guarded(problem: Subproblem, work: Workspace, state: HomotopyState) -> Subproblem:
     """The subproblem with the safeguards that this level needs."""
-    field, resolved = work.shapes.field, work.log.resolved_levels(work.shapes.field)
+    field = work.shapes.field
+    resolved = state.resolved_ends(field)
     if state.guarded and _is_first_of_several(work.options, field, state.eps):
         problem = _keeping_material(problem, work.shapes.feasible, state.point.w)
     if resolved and state.convex and not field.resolves(state.eps):
-        problem = _keeping_budgets(problem, np.array(resolved[-1].multipliers))
+        problem = _keeping_budgets(problem, resolved[-1].multipliers)
     return problem
 
 

@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from ...algebra.parallel import Assembled, Nodal
+from ...algebra.parallel import Array, Assembled, Nodal
+from ...levelset.phase_field import PhaseField
 from ...objective.point import Point
 from ...options import Options
 from ...subproblems.interface import Step
+
+
+@dataclass(frozen=True, eq=False)
+class LevelEnd:
+    """Where one value of ε has led."""
+
+    eps: float
+    w: Nodal
+    #: Those of the linear constraints.
+    multipliers: Array
+    has_moved: bool
 
 
 @dataclass(eq=False)
@@ -21,10 +33,13 @@ class HomotopyState:
     kappa: float
     convex: bool = True
     finished: bool = False
-    #: Whether the latest iteration ended a level.
+    #: Those of the finished levels, and whether the latest iteration finished one.
+    ends: list[LevelEnd] = field(default_factory=list)
     between_levels: bool = False
-    #: The iterations of this level, and whether failed solves have left its steps so short.
+    #: The iterations of this level, whether it has accepted a step, and whether failed solves
+    #: have left its steps so short.
     steps: int = 0
+    has_moved: bool = False
     blocked: bool = False
     #: The latest step, which is the next subproblem's first guess, and whether it was refused.
     step: Step | None = None
@@ -44,3 +59,7 @@ class HomotopyState:
     @classmethod
     def at(cls, point: Point, options: Options) -> HomotopyState:
         return cls(point, options.eps0, options.delta0, options.delta_min, options.kappa0)
+
+    def resolved_ends(self, phase_field: PhaseField) -> list[LevelEnd]:
+        """Those of the levels whose ε the mesh resolves."""
+        return [end for end in self.ends if phase_field.resolves(end.eps)]

@@ -19,10 +19,10 @@ def next_width(work: Workspace, eps: float) -> float:
 
 
 def was_last_level(work: Workspace, state: HomotopyState) -> bool:
-    options, feasible, eps, levels = work.options, work.shapes.feasible, state.eps, work.log.levels
-    symmetric = not any(level.accepted for level in levels if level.eps < DEEPER * eps)
+    options, feasible, eps = work.options, work.shapes.feasible, state.eps
+    symmetric = not any(end.has_moved for end in state.ends if end.eps < DEEPER * eps)
     binary = feasible.grey_nodes(state.point.w, 1e-9) <= feasible.spare_nodes(symmetric)
-    if options.stop_when_idle and binary and not levels[-1].accepted:
+    if options.stop_when_idle and binary and not state.ends[-1].has_moved:
         return True
     if options.eps_min is not None:
         # The tolerance lets eps_min = 8e-3 admit 1/5³, however that rounds.
