@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
@@ -21,7 +22,12 @@ OUTLYING = 0.005
 
 
 class Unfit(Exception):
-    """This try at a solid has failed, for the reason that the message gives."""
+    """This try at a solid has failed, for a reason and at any `places` that are known."""
+
+    def __init__(self, reason: str, places: ArrayLike = ()) -> None:
+        self.places: Array = np.reshape(places, (-1, 3))
+        where = f" at {self.places[0].round(3).tolist()}" if len(self.places) else ""
+        super().__init__(reason + where)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +85,8 @@ def _charts_of(
                 more.append(furthest)
         if not more:
             return [chart for chart in map(chart_of, cells.values()) if chart]
-        if set(more) & set(seeds):
-            raise Unfit("a part of its surface is crumpled")
+        if stuck := sorted(set(more) & set(seeds)):
+            raise Unfit("its surface is crumpled", fine.points[nodes[stuck]])
         for point in sorted(
             more, key=lambda k: -distances[k]
         ):  # Neighbours may share a far corner.

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..algebra.arrays import Array, Indices, Mask
-from .nearest import area_vectors, facet_normals, unit
+from .nearest import Nearest, area_vectors, facet_normals, unit
 from .strips import LEAST, NARROW, Strips
 
 #: The thickness in cells below which a part counts as thin, and the least fineness.
@@ -143,6 +143,21 @@ class Hull:
         np.minimum.at(beside, face.repeat(3), self.sheets[self.twins // 3])
         taken = (narrow & (beside < 0))[face] & (self.sheets >= 0)
         return replace(self, sheets=np.where(taken, beside[face], self.sheets))
+
+    def faceted_at(self, places: Array) -> Hull:
+        """Each free triangle around the point that is nearest to a place becomes a sheet."""
+        free, hull = self.sheets < 0, self
+        if not (len(places) and free.any()):
+            return self
+        own = self.triangles[free][Nearest(self.corners[free])(places).simplices]
+        distances = np.linalg.norm(self.points[own] - places[:, None], axis=2)
+        points = own[np.arange(len(own)), distances.argmin(axis=1)]
+        new, pinches = self.sheets.min() - 1 - np.arange(len(free)), self.pinches(self.sheets)
+        while len(points):
+            around = free & np.isin(self.triangles, points).any(axis=1)
+            hull = replace(hull, sheets=np.where(around, new, hull.sheets))
+            points = np.setdiff1d(hull.pinches(hull.sheets), pinches)
+        return hull
 
     def without_pinches(self) -> Hull:
         """A free sheet takes over the triangles around a pinch that it has a part in."""

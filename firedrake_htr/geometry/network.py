@@ -104,16 +104,19 @@ def network(
         rough.append(fitted(first_breaks(points.places, own.mean()), [points], own))
     fitter = _Borders(hull, labels, charts, rough, project, cells, tolerance)
     borders = fitter.borders(chains)
-    patches, gap = [], 0.0
+    patches, gap, open_at, folded_at = [], 0.0, [], []
     for number, (chart, first, points) in enumerate(zip(charts, rough, bulk, strict=True)):
         pairs = [fitter.targets(border, number) for border in borders if number in border.faces]
         edges, slopes = ([x for x in each if x] for each in zip(*pairs, strict=True))
         targets = [points, *(Targets.joined(each) for each in (edges, slopes) if each)]
         patches.append(patch := fitted(first.breaks, targets, cells[chart.nodes], first))
-        gap = max(gap, misses(patch, targets[1]).max())
-        _refuse_a_fold(hull, chart, patch)
-    if gap > WIDEST_GAP * cells.max():
-        raise Unfit(f"its faces have a gap of {gap:.2g} mm")
+        gaps = misses(patch, targets[1])
+        gap = max(gap, gaps.max())
+        open_at += [targets[1].values[gaps.argmax()]] * int(gaps.max() > WIDEST_GAP * cells.max())
+        folded_at += list(_folds(hull, chart, patch))
+    if folded_at or open_at:
+        reason = "a face folds over" if folded_at else "its faces have a gap"
+        raise Unfit(reason, folded_at + open_at)
     return Network(hull, labels, patches, borders, gap)
 
 
@@ -140,8 +143,7 @@ class _Borders:
             for k in crossed:
                 again[k] /= 2.5
                 if again[k] < CLOSEST:
-                    place = self._hull.points[found[k].nodes[0]].round(3).tolist()
-                    raise Unfit(f"two edges cross near {place}")
+                    raise Unfit("two edges cross", self._hull.points[found[k].nodes[0]])
                 found[k] = self._border(chains[k], again[k])
         return found
 
@@ -247,11 +249,9 @@ def _targets(hull: Hull, chart: Chart, tolerance: float, cells: Array, is_an_end
     return Targets(places, x, weights, tolerances)
 
 
-def _refuse_a_fold(hull: Hull, chart: Chart, patch: Patch) -> None:
-    """There the normal turns round within a triangle."""
+def _folds(hull: Hull, chart: Chart, patch: Patch) -> Array:
+    """The places at which the normal turns round within a triangle."""
     corners = np.searchsorted(chart.nodes, hull.triangles[chart.triangles])
     centres = patch.normals(chart.places[corners].mean(axis=1))
     cosines = np.einsum("tia,ta->ti", patch.normals(chart.places)[corners], centres).min(axis=1)
-    if cosines.min() < FOLD:
-        place = hull.points[chart.nodes[corners[cosines.argmin(), 0]]].round(3).tolist()
-        raise Unfit(f"a face folds over at {place}")
+    return hull.points[hull.triangles[chart.triangles[cosines < FOLD], 0]]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -27,12 +26,12 @@ class MeshingFailed(RuntimeError):
     """Its message is the cause."""
 
 
-def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: float) -> Body:
+def remeshed(body: Body, sizes: Array, finest: float, sag: float) -> Body:
     """The walls, the patches and the regions stay exactly as they are, unless they are curved.
 
     Args:
         body: the old one.
-        sizes: gives the length of the edges that is wanted at some points.
+        sizes: the length of the edges that is wanted at each of its points.
         finest: the shortest edge that a bend of the materials' boundary may call for.
         sag: how far the facets of that boundary may be from a smooth surface through its points.
             With 0, the boundary stays exactly as it is too.
@@ -71,14 +70,13 @@ def remeshed(body: Body, sizes: Callable[[Array], Array], finest: float, sag: fl
     corners = np.flatnonzero(np.linalg.eigvalsh(body.blocked(rigid))[:, 0] > FLAT)
     mesh.set_corners(_ints(corners))
     mesh.set_required_vertices(_ints(np.union1d(corners, facets[is_seam])))
-    wanted = sizes(old)
-    mesh["metric"] = wanted[:, None]
+    mesh["metric"] = sizes[:, None]
     try:
         mesh.remesh(
-            hmin=min(finest, wanted.min()),
-            hmax=1.01 * wanted.max(),
+            hmin=min(finest, sizes.min()),
+            hmax=1.01 * sizes.max(),
             hgrad=GRADATION,
-            hausd=sag or wanted.max(),
+            hausd=sag or sizes.max(),
             angle=0,
             opnbdy=1,
             verbose=-1,

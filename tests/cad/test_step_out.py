@@ -10,6 +10,8 @@ from cases import distance
 from firedrake import *
 
 from firedrake_htr import mesh_from_step
+from firedrake_htr.geometry import worker
+from firedrake_htr.geometry.hull import Hull
 
 
 @functools.cache
@@ -67,6 +69,18 @@ def test_a_part_that_is_all_walls_or_has_none(tmp_path):
     ball = shape_where(mesh := UnitCubeMesh(6, 6, 6), distance(mesh) - 0.3)
     ball.write(tmp_path / "ball.step")
     assert_is_the_part(contents(tmp_path / "ball.step", size=0.1), ball)
+
+
+def test_a_crack_that_no_smooth_face_can_follow_keeps_its_facets(tmp_path):
+    """A small flap of a ball's surface is pushed under its neighbours."""
+    ball = trimesh.creation.icosphere(3, radius=10)
+    points, (tip, beside, other) = np.array(ball.vertices), ball.faces[0]
+    points[tip] = 0.97 * (1.3 * (points[beside] + points[other]) - 1.6 * points[tip])
+    hull = Hull(points, np.array(ball.faces), np.full(len(ball.faces), -1))
+    (tmp_path / "part.step").write_bytes(worker.call("writing.part", hull, None, [], 2.5))
+    found, ball = contents(tmp_path / "part.step", size=1.5), trimesh.Trimesh(points, ball.faces)
+    assert found.volumes == pytest.approx([ball.volume], rel=0.01) and len(found.faces) < 100
+    assert trimesh.proximity.closest_point(ball, found.surface)[1].max() < 0.25
 
 
 def random_part(seed):

@@ -68,13 +68,17 @@ TRIES = (
 def part(hull: Hull, geometry: Geometry | None, planes: list[Array], cell: float) -> bytes:
     """All is in millimetres. The hull's exact sheets are the geometry's faces, then the planes."""
     surfaces, faults = Surfaces(geometry, planes), []
+    hull = hull.without_crumbs(CRUMB * cell)
     for number, each in enumerate(TRIES):
         try:
             solids, corners = _solids(hull, geometry, surfaces, cell, each, number)
             text, shape = _checked(solids, enclosed(corners))
             _check_the_distance(shape, corners, cell)
             return text
-        except (Unfit, Standard_Failure) as fault:
+        except Unfit as fault:
+            faults.append(str(fault))
+            hull = hull.faceted_at(fault.places)
+        except Standard_Failure as fault:
             faults.append(str(fault))
     raise ValueError(f"No valid solid could be fitted to the shape: {'; '.join(faults)}.")
 
@@ -100,7 +104,7 @@ def _solids(
     hull: Hull, geometry: Geometry | None, surfaces: Surfaces, cell: float, way: Try, seed: int
 ) -> tuple[list[Any], Array]:
     """With them come the triangles of the part on its true faces."""
-    coarse = hull.without_crumbs(CRUMB * cell).refined(way.side * cell, cell).without_pinches()
+    coarse = hull.refined(way.side * cell, cell).without_pinches()
     fine = on_its_faces(coarse.subdivided(), geometry, cell / 2)
     cells = cell * fine.fineness(cell)
     smooth = _on_their_surfaces(
@@ -140,17 +144,13 @@ def _checked(solids: list[Any], volume: float) -> tuple[bytes, Any]:
 def _check_the_distance(shape: Any, corners: Array, cell: float) -> None:
     loosest = max(parts(shape, 0), key=BRep_Tool.Tolerance_s, default=None)
     if loosest and BRep_Tool.Tolerance_s(loosest) > LOOSEST * cell:
-        raise Unfit(
-            f"its faces do not meet at {np.round(BRep_Tool.Pnt_s(loosest).Coord(), 3).tolist()}"
-        )
+        raise Unfit("its faces do not meet", BRep_Tool.Pnt_s(loosest).Coord())
     triangles = np.concatenate([_triangles(face, cell) for face in parts(shape, 2)])
     for some, others in ((triangles, corners), (corners, triangles)):
         probes = np.unique(np.concatenate(some), axis=0)
-        if (
-            distances := Nearest(others, cell)(probes, DISTANCE * cell).distances
-        ).max() > DISTANCE * cell:
-            place = probes[distances.argmax()].round(3).tolist()
-            raise Unfit(f"it is {distances.max() / cell:.2g} cells from the part at {place}")
+        distances = Nearest(others, cell)(probes, DISTANCE * cell).distances / cell
+        if (far := distances > DISTANCE).any():
+            raise Unfit(f"it is up to {distances.max():.2g} cells from the part", probes[far])
 
 
 def _triangles(face: Any, cell: float) -> Array:

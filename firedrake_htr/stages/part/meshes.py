@@ -10,6 +10,7 @@ from ...algebra.parallel import Array
 from ...levelset.search import tree_of
 from ...part.background import Background
 from ...part.body import Body
+from ...part.fillets import fillet_sizes
 from ...part.motion import Motion
 from ...part.problem import Problem
 from ...part.remeshing import remeshed, snapped
@@ -21,6 +22,8 @@ from ...part.smoothing import drawn_onto, faired
 NEAR, FAR, FINEST = {2: 0.7, 3: 1.3}, {2: 2.0, 3: 3.0}, {2: 0.12, 3: 0.6}
 #: The factors on those for elements whose degree stays as it is, and for linear ones that do.
 SAME_DEGREE, LINEAR = 0.65, 0.5
+#: The shortest edge, in those cells, that a fillet of the geometry gets under a peak.
+ON_A_FILLET = 0.3
 #: How far a facet may be from a smooth boundary: as a rule, and under a peak.
 SAG, SAG_AT_A_PEAK = {2: 0.01, 3: 0.08}, {2: 0.002, 3: 0.06}
 #: The same for the first mesh, whose ripples are then taken out.
@@ -65,17 +68,9 @@ class Meshes:
 
     def finer(self, body: Body, fineness: float, corners: Array) -> Body:
         """Of exactly the same part."""
-        coarse = self._sizes(body, fineness)
-        own, edges = tree_of(body.points), _mean_edges(body)
-
-        def sizes(points: Array) -> Array:
-            wanted = np.minimum(coarse(points), edges[own.query(points)[1]])
-            found = FINER[self.dim] * wanted
-            if len(corners):
-                at_a_corner = tree_of(corners).query(points)[0] < 1e-3 * self._h
-                found[at_a_corner] *= AT_A_CORNER
-            return np.maximum(found, 0.02 * self._h)
-
+        sizes = FINER[self.dim] * np.minimum(self._sizes(body, fineness), _mean_edges(body))
+        sizes[tree_of(body.points).query(corners)[1]] *= AT_A_CORNER
+        sizes = np.maximum(sizes, 0.02 * self._h)
         return self._on_root(lambda: remeshed(body, sizes, self._h, 0.0))
 
     def motion(self, body: Body) -> Motion:
@@ -91,15 +86,14 @@ class Meshes:
         sizes = self._sizes(body, fineness)
         return self._on_root(lambda: remeshed(body, sizes, finest, sag * self._h))
 
-    def _sizes(self, body: Body, fineness: float) -> Callable[[Array], Array]:
+    def _sizes(self, body: Body, fineness: float) -> Array:
         """They are least on the materials' boundary, and where a load or a support ends."""
         tree = tree_of(body.points[np.union1d(body.interface(), body.rims()[0])])
-
-        def sizes(points: Array) -> Array:
-            h = self.background.sizes(points)
-            cells = np.minimum(NEAR[self.dim] + 0.5 * tree.query(points)[0] / h, FAR[self.dim])
-            return fineness * self._factor * cells * h
-
+        h, geometry = self.background.sizes(body.points), self.background.geometry
+        cells = np.minimum(NEAR[self.dim] + 0.5 * tree.query(body.points)[0] / h, FAR[self.dim])
+        sizes = fineness * self._factor * cells * h
+        if geometry and self.problem.peaked.any():
+            sizes = np.minimum(sizes, fillet_sizes(body, geometry).clip(ON_A_FILLET * self._h))
         return sizes
 
     def _on_root(self, work: Callable[[], Body]) -> Body:

@@ -43,6 +43,9 @@ MESHES, LARGE_GAIN = 10, 0.01
 #: A gain is negligible below this share of `tol` times the worth of a cell. A mesh whose steps
 #: gain the second many times that is followed by another, if it was cramped.
 NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
+#: Steps lower a peak partly by fitting their mesh, and the next mesh takes that back. A gain under
+#: this share of such a setback is no reason for another.
+OF_A_SETBACK = 0.4
 #: By the dimension, the finest that its meshes get while a finer one shows other values.
 FINEST = {2: 0.2, 3: 0.6}
 #: How often a limit gets a wider margin, if the finest mesh's check still finds it broken.
@@ -215,7 +218,9 @@ class PartStage:
             self._measure(body)
             state.task = Task.VERIFY
             return Outcome("accepted")
-        self._pose(body)
+        descent = self._pose(body)
+        assert state.values_before is not None
+        state.setback = -descent.fall_from(state.values_before, descent.cost)
         state.task, state.steps, state.landings = Task.STEP, 0, 0
         state.radius = float(np.clip(state.radius, 0.15, 0.5))
         return Outcome("accepted")
@@ -265,7 +270,9 @@ class PartStage:
         assert state.values_before is not None
         gain = descent.fall_from(state.values_before, state.cost_before)
         state.values_before, state.cost_before = descent.position.values, descent.cost
-        promising = gain > WORTH_A_MESH * self._negligible(descent)
+        promising = gain > max(
+            WORTH_A_MESH * self._negligible(descent), OF_A_SETBACK * state.setback
+        )
         promising &= descent.is_cramped or not stationary
         peak_counts = (self.problem.peaked & np.append(True, state.multipliers != 0)).any()
         promising |= bool(peak_counts) and state.meshes < len(EXPONENTS)

@@ -54,6 +54,8 @@ class PartState:
     #: The values and the terms' cost with which the mesh before it ended.
     values_before: Array | None = None
     cost_before: float = 0.0
+    #: What the present mesh took back of the objective, before its first step.
+    setback: float = 0.0
     #: How far the boundary may move in a step, in the user's cells.
     radius: float = 0.5
     #: The factor on the first estimate of j's curvature.

@@ -1,0 +1,34 @@
+"""The hollow faces of a geometry that the part lies against. Its stress gathers there."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..algebra.parallel import Array
+from ..geometry.bodies import Geometry
+from ..meshing.conforming import oriented, rim, sides
+from ..meshing.naming import name_of
+from .body import Body, normals
+
+#: The angle in radians through which such a face may turn along one edge.
+TURN = 0.4
+
+
+def fillet_sizes(body: Body, geometry: Geometry) -> Array:
+    """For each point, the longest edge that resolves such a face there, if it is on one."""
+    found, faces = np.full(len(body.points), np.inf), body.of_patches("face")
+    skin, behind = rim(body.cells[(body.materials > 0) & (body.kept() == 0)])
+    skin = oriented(body.points, np.column_stack([behind, skin]))[:, 1:]
+    walls = (faces >= 0) & np.isin(name_of(body.facets), name_of(rim(body.cells)[0]))
+    _, own, on = np.intersect1d(name_of(skin), name_of(body.facets[walls]), return_indices=True)
+    if not len(own):
+        return found
+    edges = sides(skin[own], 2)
+    ends, each = body.points[edges], len(edges) // len(own)
+    middles, numbers = ends.mean(axis=1), np.arange(len(edges))[:, None]
+    sags = geometry.snapped(middles, numbers, faces[walls][on].repeat(each)) - middles
+    depths = -(sags * normals(body.points[skin[own]]).repeat(each, axis=0)).sum(axis=1)
+    squares = (np.diff(ends, axis=1)[:, 0] ** 2).sum(axis=1)
+    hollow = depths > 0
+    np.minimum.at(found, edges[hollow], (TURN * squares[hollow] / (8 * depths[hollow]))[:, None])
+    return found
