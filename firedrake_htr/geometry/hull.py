@@ -16,6 +16,8 @@ from .strips import LEAST, NARROW, Strips
 
 #: The thickness in cells below which a part counts as thin, and the least fineness.
 THIN, FINEST = 0.6, 0.1
+#: The least cosine between the normals around a point at which a free sheet grazes an exact one.
+GRAZING = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,28 +148,37 @@ class Hull:
 
     def faceted_at(self, places: Array) -> Hull:
         """Each free triangle around the point that is nearest to a place becomes a sheet."""
-        free, hull = self.sheets < 0, self
-        if not (len(places) and free.any()):
+        free = self.triangles[self.sheets < 0]
+        if not (len(places) and len(free)):
             return self
-        own = self.triangles[free][Nearest(self.corners[free])(places).simplices]
+        own = free[Nearest(self.points[free])(places).simplices]
         distances = np.linalg.norm(self.points[own] - places[:, None], axis=2)
-        points = own[np.arange(len(own)), distances.argmin(axis=1)]
-        new, pinches = self.sheets.min() - 1 - np.arange(len(free)), self.pinches(self.sheets)
-        while len(points):
-            around = free & np.isin(self.triangles, points).any(axis=1)
-            hull = replace(hull, sheets=np.where(around, new, hull.sheets))
-            points = np.setdiff1d(hull.pinches(hull.sheets), pinches)
-        return hull
+        return self._faceted_around(own[np.arange(len(own)), distances.argmin(axis=1)])
 
     def without_pinches(self) -> Hull:
-        """A free sheet takes over the triangles around a pinch that it has a part in."""
-        sheets = self.sheets.copy()
+        """A free sheet takes over what it grazes around a pinch. At a crease it ends in facets."""
+        sheets, normals = self.sheets.copy(), facet_normals(self.corners)
         for _ in range(3):
             for point in self.pinches(sheets):
                 around = (self.triangles == point).any(axis=1)
-                if sheets[around].min() < 0:
+                cosines = normals[around] @ normals[around].T
+                if sheets[around].min() < 0 and cosines.min() > GRAZING:
                     sheets[around] = sheets[around][sheets[around] < 0].max()
-        return replace(self, sheets=sheets)
+        hull = replace(self, sheets=sheets)
+        return hull._faceted_around(hull._free_pinches())
+
+    def _free_pinches(self) -> Indices:
+        return self.pinches(np.where(self.sheets < 0, self.sheets, np.arange(len(self.sheets))))
+
+    def _faceted_around(self, points: Indices) -> Hull:
+        """And around any pinch that this makes."""
+        hull, new = self, self.sheets.min() - 1 - np.arange(len(self.sheets))
+        pinches = self._free_pinches()
+        while len(points):
+            around = (self.sheets < 0) & np.isin(self.triangles, points).any(axis=1)
+            hull = replace(hull, sheets=np.where(around, new, hull.sheets))
+            points = np.setdiff1d(hull._free_pinches(), pinches)
+        return hull
 
     def chains(self, labels: Indices, corners: Indices) -> list[Indices]:
         """The borders as runs of sides, from corner to corner. A ring without one gets one.

@@ -14,7 +14,8 @@ from scipy.spatial import KDTree
 from ..algebra.parallel import Array, Indices, Mask, Ranks
 from ..design.control_map import ControlMap
 from ..design.kept import Kept
-from ..design.shapes import CLEARANCE, Shapes
+from ..design.shapes import CLEARANCE, NECK, Shapes
+from ..levelset.pieces import bridges, piece_numbers
 from ..levelset.search import Search, tree_of
 from ..meshing.conforming import row_numbers
 from ..meshing.coordinates import degree_of
@@ -121,15 +122,21 @@ class Background:
         return np.where(astray, inside, np.where(inside, high, low))
 
     def level_set(self, body: Body) -> Array:
-        """The signed distance from its boundary, at this rank's nodes."""
+        """The signed distance from its boundary, at this rank's nodes.
+
+        A member that passes between the nodes takes the nearest, if the part would else fall apart.
+        """
         count, x = self.field.count, self._shapes.cells.coordinates
         kinds, materials = np.arange(len(x)) % count, body.materials[_cells_at(body, x)]
         motion = Motion(body, np.zeros(len(body.points), bool))
         search = Search(motion.facets(np.zeros(len(motion)), count), self.domain, 3 * self.field.h)
         distances = np.minimum(np.abs(search.nearest(x, kinds).distance), self.field.length)
-        return np.where((materials >> kinds) & 1, 1, -1) * np.maximum(
-            distances, 1e-9 * self.field.h
-        )
+        sides, sizes = np.where((materials >> kinds) & 1, 1, -1), self.field.sizes
+        phi, cells = sides * np.maximum(distances, 1e-9 * self.field.h), self._shapes.cells
+        if piece_numbers(cells, phi)[1] > sum(map(body.pieces, range(count))):
+            joints = bridges(cells, phi, (phi > -sizes / 2) & (materials == 0))
+            phi = np.where(joints, NECK * sizes, phi)
+        return phi
 
     def _laid_bare(self, phi: Array) -> Mask:
         """The kept nodes that the shape has come as near to as its clearance allows.

@@ -77,7 +77,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
         stage.hold(stage.cut.phi > 0)
     state.mendings += 1
     stage.sizes.begin()
-    stage.wake()
+    stage.wake_mended()
     return stage.record("move", old, "accepted")
 
 

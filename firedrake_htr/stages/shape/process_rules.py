@@ -54,7 +54,7 @@ class ProcessRules(Penalty):
             if stage.take_regardless(shapes.feasible_near(new, shapes.binding(stage.cut))):
                 if work.options.overhang:  # Under a shallow angle no probe misses a post that goes.
                     stage.hold(void & (phi > 0))
-                stage.wake()
+                stage.wake_mended()
                 return stage.record("move", old, "accepted")
         return None
 

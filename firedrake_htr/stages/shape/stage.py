@@ -117,6 +117,11 @@ class ShapeStage(Stage):
         """Go on, since the objective or the mesh has changed."""
         self.state.radius, self.state.at_rest, self.state.settled = radius, False, False
 
+    def wake_mended(self) -> None:
+        """A mended shape has far to go, which the penalties that land it on its limits forbid."""
+        self.move_to(self.work.merit.lagrangian.rescale(self.state.point))
+        self.wake()
+
     def wake_gently(self) -> None:
         """Go on after a weight has risen, which calls for short steps only."""
         self.wake(max(self.state.radius, 0.2 * FIRST))
