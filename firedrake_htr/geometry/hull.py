@@ -18,6 +18,8 @@ from .strips import LEAST, NARROW, Strips
 THIN, FINEST = 0.6, 0.1
 #: The least cosine between the normals around a point at which a free sheet grazes an exact one.
 GRAZING = 0.7
+#: Two free triangles make a crack if the cosine between their normals is below this.
+CRACK = -0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,6 +147,13 @@ class Hull:
         np.minimum.at(beside, face.repeat(3), self.sheets[self.twins // 3])
         taken = (narrow & (beside < 0))[face] & (self.sheets >= 0)
         return replace(self, sheets=np.where(taken, beside[face], self.sheets))
+
+    def cracks(self) -> Array:
+        """The middles of the sides at which a free sheet doubles back."""
+        normals = facet_normals(self.corners).repeat(3, axis=0)
+        within = (self.sheets < 0).repeat(3) & ~self.borders(self.sheets)
+        sharp = within & ((normals * normals[self.twins]).sum(axis=1) < CRACK)
+        return self.points[self.sides[sharp]].mean(axis=1)
 
     def faceted_at(self, places: Array) -> Hull:
         """Each free triangle around the point that is nearest to a place becomes a sheet."""

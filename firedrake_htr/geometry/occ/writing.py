@@ -54,7 +54,8 @@ class Try:
     radius: float
 
 
-#: Each follows the part's facets more closely than the one before, with more faces.
+#: Each follows the part's facets more closely than the one before, with more faces. They are gone
+#: through twice, since each failure leaves facets where it was.
 TRIES = (
     Try(0.9, 0.5, 0.06, 0.03, 7.0),
     Try(0.8, 0.45, 0.055, 0.025, 6.0),
@@ -68,8 +69,8 @@ TRIES = (
 def part(hull: Hull, geometry: Geometry | None, planes: list[Array], cell: float) -> bytes:
     """All is in millimetres. The hull's exact sheets are the geometry's faces, then the planes."""
     surfaces, faults = Surfaces(geometry, planes), []
-    hull = hull.without_crumbs(CRUMB * cell)
-    for number, each in enumerate(TRIES):
+    hull = hull.faceted_at(hull.cracks()).without_crumbs(CRUMB * cell)
+    for number, each in enumerate(2 * TRIES):
         try:
             solids, corners = _solids(hull, geometry, surfaces, cell, each, number)
             text, shape = _checked(solids, enclosed(corners))
@@ -80,7 +81,7 @@ def part(hull: Hull, geometry: Geometry | None, planes: list[Array], cell: float
             hull = hull.faceted_at(fault.places)
         except Standard_Failure as fault:
             faults.append(str(fault))
-    raise ValueError(f"No valid solid could be fitted to the shape: {'; '.join(faults)}.")
+    raise ValueError(f"No valid solid could be fitted to the shape: {'; '.join(faults[-3:])}.")
 
 
 def plate(pieces: list[list[list[Curve]]], thickness: float, area: float) -> bytes:
@@ -149,8 +150,8 @@ def _check_the_distance(shape: Any, corners: Array, cell: float) -> None:
     for some, others in ((triangles, corners), (corners, triangles)):
         probes = np.unique(np.concatenate(some), axis=0)
         distances = Nearest(others, cell)(probes, DISTANCE * cell).distances / cell
-        if (far := distances > DISTANCE).any():
-            raise Unfit(f"it is up to {distances.max():.2g} cells from the part", probes[far])
+        if (most := distances.max()) > DISTANCE:
+            raise Unfit(f"it is {most:.2g} cells from the part", probes[distances.argmax()])
 
 
 def _triangles(face: Any, cell: float) -> Array:
