@@ -12,6 +12,9 @@ from firedrake import *
 from firedrake_htr import mesh_from_step
 from firedrake_htr.geometry import worker
 from firedrake_htr.geometry.hull import Hull
+from firedrake_htr.meshing.conforming import face_marker
+from firedrake_htr.part.body import Body, Label
+from firedrake_htr.part.fillets import TURN, fillet_sizes
 
 
 @functools.cache
@@ -42,6 +45,22 @@ def test_a_part_has_its_geometrys_own_faces(folder):
     assert area_of_cylinders(found, 4) == pytest.approx(8 * np.pi * 20 / AXIS[2], rel=1e-6)
     assert area_of_cylinders(found, 7) > 300 and area_of_cylinders(found, 6) > 30
     assert 2 < sum(face.kind == "BSpline surface" for face in found.faces) < 100
+
+
+def test_only_a_hollow_face_calls_for_short_edges_and_by_its_radius():
+    """With nothing kept, the lug's bore is one. Its fillet bulges."""
+    mesh, geometry = lug_part().fitted, lug_part().geometry
+    faces = {face_marker(k): facets for k, facets in mesh.marked.items() if k < -1}
+    body = Body(
+        *(mesh.points, mesh.names, mesh.cells, 1 * mesh.solid, 0 * mesh.solid),
+        facets=np.vstack([*faces.values()]),
+        patches=np.repeat(np.arange(len(faces)), [*map(len, faces.values())]),
+        cell_labels=[Label([])],
+        facet_labels=[Label([], face=face) for face in faces],
+    )
+    sizes, on_the_bore = fillet_sizes(body, geometry), abs(radii(mesh.points) - 4) < 1e-2
+    assert np.median(sizes[on_the_bore]) == pytest.approx(4 * TURN, rel=0.1)
+    assert sizes[~on_the_bore].min() > 10 * TURN
 
 
 @pytest.mark.parametrize(
@@ -81,6 +100,22 @@ def test_a_crack_that_no_smooth_face_can_follow_keeps_its_facets(tmp_path):
     found, ball = contents(tmp_path / "part.step", size=1.5), trimesh.Trimesh(points, ball.faces)
     assert found.volumes == pytest.approx([ball.volume], rel=0.01) and len(found.faces) < 100
     assert trimesh.proximity.closest_point(ball, found.surface)[1].max() < 0.25
+
+
+def test_a_free_face_that_touches_itself_on_a_wall_takes_none_of_that_wall(tmp_path):
+    """A cylinder's two flat ends meet in one point, where its side has no height."""
+    turns = np.linspace(0, 2 * np.pi, 16, endpoint=False)
+    x, y = 5 * np.cos(turns), 5 * np.sin(turns)
+    wedge = trimesh.convex.convex_hull(np.vstack([np.c_[x, y, 0 * x], np.c_[x, y, 5 + x][x > -5]]))
+    planes = [
+        np.array([(0, 0, 0), (0, 0, -1.0)]),
+        np.array([(0, 0, 5), np.sqrt([0.5]) * [-1, 0, 1]]),
+    ]
+    sheets = np.select([wedge.face_normals @ normal > 0.999 for _, normal in planes], [0, 1], -1)
+    hull = Hull(np.array(wedge.vertices), np.array(wedge.faces), sheets)
+    (tmp_path / "part.step").write_bytes(worker.call("writing.part", hull, None, planes, 4.0))
+    areas = sorted(x.area for x in contents(tmp_path / "part.step").faces if x.kind == "Plane")
+    assert areas == pytest.approx([wedge.area_faces[sheets == k].sum() for k in (0, 1)], rel=0.02)
 
 
 def random_part(seed):

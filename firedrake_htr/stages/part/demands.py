@@ -16,6 +16,9 @@ from .state import PartState
 TWIGS = 2.0
 #: Unasked, the least gap is the least width, up to so many cells.
 AGAINST_BEADS = 3.0
+#: A size that stays short by this share under a higher weight cannot be had, as between a fixed
+#: region and a wall. A still higher one would only roughen the part, and break its limits.
+OUT_OF_REACH = 0.25
 
 
 def demands_on(state: PartState, shape: ShapeStage, growth: Growth | None) -> Demands:
@@ -38,11 +41,14 @@ def demands_on(state: PartState, shape: ShapeStage, growth: Growth | None) -> De
 def press(state: PartState, shape: ShapeStage, terms: Terms, distances: Array) -> bool:
     """Raise the weight of a size or a rule that is missed, and tell whether one is."""
     sizes, field, boundary = shape.work.options.sizes, shape.field, terms.boundary(distances)
-    thin = any(
-        boundary.size(side, kind).diameter < size
+    shares = [
+        boundary.size(side, kind).diameter / size
         for side, size in sizes.items()
         for kind in range(field.count)
-    )
+    ]
+    lacking = 1 - min(shares, default=1)
+    thin = lacking > 0 and not lacking > max(OUT_OF_REACH, 0.8 * state.lacking)
+    state.lacking = lacking if thin else state.lacking
     off = any(miss.worst > rule_weights.WORST * field.h for miss in terms.misses(distances))
     state.size_weight *= size_weights.GROWTH if thin else 1.0
     state.rule_weight *= rule_weights.GROWTH if off else 1.0

@@ -41,8 +41,9 @@ STEPS, LANDINGS = 12, 6
 #: The most meshes, unless each gains this share of the objective.
 MESHES, LARGE_GAIN = 10, 0.01
 #: A gain is negligible below this share of `tol` times the worth of a cell. A mesh whose steps
-#: gain the second many times that is followed by another, if it was cramped.
-NEGLIGIBLE, WORTH_A_MESH = 0.03, 10.0
+#: gain the second many times that is followed by another, if it was cramped. Half of it
+#: takes a fifth more designs, for half a per cent of the objective at most.
+NEGLIGIBLE, WORTH_A_MESH = 0.03, 20.0
 #: Steps lower a peak partly by fitting their mesh, and the next mesh takes that back. A gain under
 #: this share of such a setback is no reason for another.
 OF_A_SETBACK = 0.4

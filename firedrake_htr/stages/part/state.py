@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -35,6 +36,8 @@ class PartState:
     given: bool = False
     #: Whether its numbers come from the user's `build`, since the tape cannot be posed again.
     rebuilt: bool = False
+    #: The share that a size lacked when its weight was last raised.
+    lacking: float = math.inf
     task: Task = Task.MESH
     body: Body | None = None
     #: j and the constraints' values, with the user's signs; and the same on a finer mesh.

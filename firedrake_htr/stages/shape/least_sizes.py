@@ -57,7 +57,9 @@ class LeastSizes(Penalty):
     def press(self, predicted: float) -> None:
         """A shape at rest is trimmed first, which may make the rise needless."""
         stage, state, shapes = self.stage, self.stage.state, self.stage.shapes
-        can_rise = state.rises < weights.RISES
+        options = stage.work.options
+        is_dropped = options.finish == "part" and not (options.sizes or options.overhang)
+        can_rise = state.rises < (weights.RISES_BEFORE_A_PART if is_dropped else weights.RISES)
         settled = state.at_rest or (can_rise and predicted < SETTLED * self.value())
         if not (settled and self.are_missed()):
             return
