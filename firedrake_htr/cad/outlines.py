@@ -15,8 +15,10 @@ from ..geometry.nearest import Nearest, enclosed, unit
 from .sheets import FLAT, FREE, Walls
 
 #: In cells: how far a spline is from the polygon, the distance between the points that it is
-#: fitted to, and its longest span. Twice that distance raised the peak stress of an L by 2.4%.
-TOLERANCE, STEP, SPAN = 0.01, 0.05, 8.0
+#: fitted to, and its longest span.
+TOLERANCE, STEP, SPAN = 0.02, 0.05, 8.0
+#: The most that this distance is of the members' mean width. It takes 2.4% off an L's peak stress.
+OF_THE_WIDTH = 0.004
 #: In cells: how far a line or an arc may be from the points that it is found from.
 EXACT = 1e-3
 #: How far any curve may be from the part: in cells, and as a share of its area.
@@ -30,11 +32,13 @@ def outlines(
     loops: list[Array], walls: Walls, geometry: Geometry | None, cell: float
 ) -> list[list[Curve]]:
     """The curves of each of some polygons. They have been checked against those."""
-    found, areas = [], np.zeros(2)
+    found, areas, sides = [], np.zeros(2), np.concatenate([*map(segments_of, loops)])
+    width = 2 * enclosed(sides) / np.linalg.norm(np.diff(sides, axis=1), axis=2).sum()
+    share = min(TOLERANCE, OF_THE_WIDTH * width / cell)
     for loop in loops:
         sheets = walls.sheets_of(segments_of(loop))
         runs = [_on_its_face(*run, geometry, cell) for run in _runs(loop, sheets, geometry)]
-        found.append([curve for points, sheet in runs for curve in _curves(points, sheet, cell)])
+        found.append([curve for run in runs for curve in _curves(*run, cell, share)])
         wanted = segments_of(np.vstack([points[:-1] for points, _ in runs]))
         drawn = np.vstack([sampled(curve, STEP * cell)[:-1] for curve in found[-1]])
         areas += enclosed(wanted), enclosed(segments_of(drawn))
@@ -91,14 +95,15 @@ def _dense(points: Array, cell: float) -> tuple[Array, Array]:
     return dense, resampled(t, points, dense)
 
 
-def _curves(points: Array, sheet: int, cell: float) -> list[Curve]:
+def _curves(points: Array, sheet: int, cell: float, share: float) -> list[Curve]:
+    """A free one is within this share of a cell."""
     if sheet < FREE:
         return [
             curve for part in _between_corners(points, cell) for curve in _of_a_wall(part, cell)
         ]
     t, dense = _dense(points, cell) if sheet == FREE else (lengths_along(points), points)
     size = min(cell, t[-1] / 4)
-    tolerance = (TOLERANCE if sheet == FREE else EXACT) * size
+    tolerance = (share if sheet == FREE else EXACT) * size
     return [line_or_arc(dense, EXACT * size) or spline_near(t, dense, tolerance, SPAN * cell)]
 
 
@@ -131,4 +136,4 @@ def _of_a_wall(corners: Array, cell: float) -> list[Curve]:
             return lines
     if len(corners) < 7:
         return lines
-    return [spline_near(*_dense(corners, cell), 6 * TOLERANCE * cell, SPAN * cell)]
+    return [spline_near(*_dense(corners, cell), 3 * TOLERANCE * cell, SPAN * cell)]
