@@ -76,7 +76,6 @@ def test_vigdergauz_s_modulus_is_reached_from_below(start):
     assert 0.997 < judged / stresses.BULK_MODULUS < 1 and -result.shape.j < stresses.BULK_MODULUS
 
 
-@pytest.mark.parallel([1, 2])
 def test_vigdergauz_s_least_peak_is_nearly_reached():
     def concentration(w):
         modulus, stress = stresses.cell_with_a_hole(w)

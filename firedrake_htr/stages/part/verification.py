@@ -14,7 +14,7 @@ from ...tape.failures import SolveFailed
 from ..shape.stage import ShapeStage
 from .meshes import Meshes
 
-#: By the dimension, the share by which a finer mesh may change a value. A peak is allowed twice it.
+#: By the dimension, the share by which a finer mesh may change a value; a limited peak, twice it.
 AGREED = {2: 0.01, 3: 0.03}
 #: The share by which it may find a limit broken: as a rule, and that on a peak.
 BROKEN, BROKEN_PEAK = 0.02, 0.05
@@ -102,7 +102,7 @@ def verified(
     sizes, agreed = np.abs(np.append(size_of_j, problem.limits)), AGREED[finer.dim]
     gaps = np.abs(found - values) / np.where(sizes > 0, sizes, np.inf)
     binding = np.append(True, problem.excess(found) > -agreed * sizes[1:])
-    agrees = not (binding & (gaps > agreed * (1 + problem.peaked))).any()
+    agrees = not (binding & (gaps > agreed * np.append(1, 1 + problem.peaked[1:]))).any()
     if heights is not None and len(corners) and (gaps * problem.peaked > SINGULAR).any():
         place = finer.points[heights.argmax()]
         if np.linalg.norm(corners - place, axis=1).min() < 0.3 * meshes.background.field.h:
