@@ -46,7 +46,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     state, shapes, merit, old = stage.state, stage.shapes, stage.work.merit, stage.state.point
     field, feasible, state.false_joint = shapes.field, shapes.feasible, []
     necks, gaps = (narrows(shapes, stage.cut, side) for side in (1, -1))
-    gaps |= (contacts := false_contacts(shapes, stage.cut) & _may_be_loaded(stage))
+    gaps |= false_contacts(shapes, stage.cut) & _may_be_loaded(stage)
     if not field.ranks.count(necks | gaps):
         return None
     w = np.where(field.widened(necks, 1) & _unclaimed(shapes, stage.cut), feasible.upper, old.w)
@@ -67,7 +67,7 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     point = cut and merit.point(shapes.design(cut), old.setting)
     if cut and point and point.merit < exposed:
         stage.take(cut, point)
-        stage.hold(contacts)
+        stage.hold(gaps)
     coarsest = field.ranks.max(field.sizes[necks | gaps])
     state.joint_cells = max(state.joint_cells, 2.0 ** round(math.log2(coarsest / field.h)))
     # Members that the budget cannot widen would fall into beads. They are kept whole instead.
