@@ -2,7 +2,10 @@
 
 import ast
 import dataclasses
+import os
 import re
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -45,6 +48,19 @@ def test_the_tutorial_runs_and_explains_each_line_of_the_summary(tmp_path, monke
     text, summary = (ROOT / "docs" / "tutorial.md").read_text(), repr(found["result"])
     assert summary in capsys.readouterr().out
     assert [line for line in summary.splitlines() if f"`{line[:15].strip()}`" not in text] == []
+
+
+def test_the_readmes_example_holds_under_the_compilers_default_flags(tmp_path):
+    """The other tests' kernels are hardly optimised. GCC 15 miscompiles one of this example's."""
+    script = (
+        code_of("README.md").replace("(48, 48)", "(20, 20)")
+        + """
+rows = [row for row in firedrake_htr.result_of(design).history if row.stage == "part"]
+assert shape.j < rows[0].j and 0.3 < rows[1].actual / rows[1].predicted < 3
+"""
+    )
+    environment = {**os.environ, "PYOP2_CFLAGS": ""}
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
 
 
 @pytest.fixture(scope="module")

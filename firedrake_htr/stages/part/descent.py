@@ -30,6 +30,9 @@ LARGEST = 2.0
 OUT_OF_REACH = 0.1
 #: A boundary that has gone so many cells has used most of its room.
 FAR = 1.0
+#: The derivative is wrong if so many steps in a row change the objective by under this share of
+#: what it predicts.
+DOUBTS, UNFELT = 3, 0.01
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Descent:
         self.position = positions.first(multipliers)
         self.scales = Scales(positions, self.position, terms.demands.prices.max())
         self._largest = LARGEST * (np.abs(multipliers) + self.scales.multipliers)
-        self._held_back = False
+        self._held_back, self._doubts = False, 0
         self._pairs: list[tuple[Array, Array]] = []
 
     @property
@@ -125,6 +128,9 @@ class Descent:
             trial = positions.position(new, values, self.multipliers, calibrated=actual > 0)
         except SolveFailed:
             return Outcome("failed", predicted, None, length)
+        self._doubts = self._doubts + 1 if abs(actual) < UNFELT * predicted else 0
+        if self._doubts == DOUBTS:
+            raise SolveFailed("the derivative in the mesh's coordinates does not predict j")
         self._learn(d, np.append(1, multipliers) @ (trial.slopes - old.slopes))
         if actual > 0:
             self.position, self.multipliers = trial, multipliers

@@ -25,6 +25,7 @@ from ...part.terms import Demands, Growth, Terms
 from ...records import Iteration
 from ...tape.failures import SolveFailed
 from ...tape.peak_block import peaks_of
+from ...tape.posing.compiling import without_vectorising
 from ...tape.posing.spaces import CannotPose
 from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
@@ -153,7 +154,7 @@ class PartStage:
     def _attempt(self, task: Callable[[], Outcome]) -> Outcome:
         began, team = time.perf_counter(), self._work.merit.j.team
         try:
-            with team.together():
+            with team.together(), without_vectorising():
                 return task()
         except Exception as error:
             if not team.intact:
