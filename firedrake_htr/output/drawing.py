@@ -20,7 +20,7 @@ from ufl.domain import extract_domains
 from ..algebra.parallel import Array, Ranks
 from ..geometry.nearest import area_vectors
 from ..levelset.clipping import clip, simplices
-from ..meshing.conforming import rim, row_numbers
+from ..meshing.conforming import row_numbers, sides
 
 Cells = tuple[Array, Array]
 INTERFACE = "tab:orange"
@@ -160,5 +160,7 @@ def _outer_faces(points: Array, values: Array) -> Cells:
     near = values.max(axis=1) > 0.5
     corners = points[near].reshape(-1, 3)
     numbers = row_numbers(np.round(corners / np.ptp(points), 9))
-    faces = np.unique(numbers, return_index=True)[1][rim(numbers.reshape(-1, 4))[0]]
+    faces = sides(np.arange(len(numbers)).reshape(-1, 4), 3)
+    same = row_numbers(np.sort(numbers[faces], axis=1))
+    faces = faces[np.bincount(same)[same] == 1]
     return corners[faces], values[near].ravel()[faces]

@@ -55,7 +55,7 @@ class Try:
 
 
 #: Each follows the part's facets more closely than the one before, with more faces. They are gone
-#: through twice, since each failure leaves facets where it was.
+#: through twice, since a failure leaves facets where it was.
 TRIES = (
     Try(0.9, 0.5, 0.06, 0.03, 7.0),
     Try(0.8, 0.45, 0.055, 0.025, 6.0),
@@ -78,7 +78,8 @@ def part(hull: Hull, geometry: Geometry | None, planes: list[Array], cell: float
             return text
         except Unfit as fault:
             faults.append(str(fault))
-            hull = hull.faceted_at(fault.places)
+            if number:  # The first is often mere chance, and facets are harder to mesh.
+                hull = hull.faceted_at(fault.places)
         except Standard_Failure as fault:
             faults.append(str(fault))
     raise ValueError(f"No valid solid could be fitted to the shape: {'; '.join(faults[-3:])}.")
