@@ -112,7 +112,8 @@ def network(
         patches.append(patch := fitted(first.breaks, targets, cells[chart.nodes], first))
         gaps = misses(patch, targets[1])
         gap = max(gap, gaps.max())
-        open_at += [targets[1].values[gaps.argmax()]] * int(gaps.max() > WIDEST_GAP * cells.max())
+        if gaps.max() > WIDEST_GAP * cells.max():
+            open_at.append(targets[1].values[gaps.argmax()])
         folded_at += list(_folds(hull, chart, patch))
     if folded_at or open_at:
         reason = "a face folds over" if folded_at else "its faces have a gap"

@@ -68,12 +68,6 @@ def symmetric_split(dim: int, vertices: int) -> Array:
     return np.array(parts)
 
 
-def cell_values(w: Function) -> tuple[Array, Array]:
-    """`corner_values`, with the coordinates of all cells."""
-    corners, values = corner_values(w)
-    return corners[:], values
-
-
 def corner_values(w: Function) -> tuple[Corners, Array]:
     """The vertices of this rank's cells, and w at each of them.
 
@@ -94,8 +88,9 @@ def corner_values(w: Function) -> tuple[Corners, Array]:
 
 
 def simplices(w: Function) -> tuple[Array, Array]:
-    """`cell_values`, with the cells split into simplices."""
-    return _split(w, *cell_values(w))
+    """The corners of the simplices that this rank's cells split into, and w at each of them."""
+    corners, values = corner_values(w)
+    return _split(w, corners[:], values)
 
 
 def batches(count: int) -> list[slice]:

@@ -9,8 +9,6 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..algebra.parallel import Array, Indices, Mask
 from ..levelset.clipping import determinants
@@ -137,12 +135,6 @@ def edges_of(simplices: Indices) -> Indices:
     ends = np.sort(sides(simplices, 2), axis=1)
     count = ends.max(initial=0) + 1
     return np.column_stack(np.divmod(np.unique(ends @ [count, 1]), count))
-
-
-def groups_of(links: Indices, count: int) -> Indices:
-    """For so many things, a number that those share which these pairs join."""
-    graph = scipy.sparse.coo_array((np.ones(len(links), bool), tuple(links.T)), (count, count))
-    return connected_components(graph, directed=False)[1]
 
 
 def rim(simplices: Indices) -> tuple[Indices, Indices]:

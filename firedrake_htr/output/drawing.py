@@ -20,7 +20,6 @@ from ufl.domain import extract_domains
 from ..algebra.parallel import Array, Ranks
 from ..geometry.nearest import area_vectors
 from ..levelset.clipping import clip, simplices
-from ..meshing.conforming import row_numbers, sides
 
 Cells = tuple[Array, Array]
 INTERFACE = "tab:orange"
@@ -157,10 +156,9 @@ def _shade(axes: Any, cells: Cells, **style: Any) -> Any:
 
 def _outer_faces(points: Array, values: Array) -> Cells:
     """The faces that belong to one tetrahedron only, and so close the drawn body."""
+    corners = [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]
     near = values.max(axis=1) > 0.5
-    corners = points[near].reshape(-1, 3)
-    numbers = row_numbers(np.round(corners / np.ptp(points), 9))
-    faces = sides(np.arange(len(numbers)).reshape(-1, 4), 3)
-    same = row_numbers(np.sort(numbers[faces], axis=1))
-    faces = faces[np.bincount(same)[same] == 1]
-    return corners[faces], values[near].ravel()[faces]
+    faces, at = points[near][:, corners].reshape(-1, 3, 3), values[near][:, corners].reshape(-1, 3)
+    centres = np.round(faces.sum(axis=1) / np.ptp(points), 9)
+    _, index, count = np.unique(centres, axis=0, return_index=True, return_counts=True)
+    return faces[index[count == 1]], at[index[count == 1]]

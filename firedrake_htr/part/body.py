@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask, Whole
+from ..geometry.hull import components
 from ..levelset.clipping import determinants, measures
 from ..meshing.conforming import (
     KEPT,
     Fitted,
     edges_of,
     face_marker,
-    groups_of,
     oriented,
     rim,
     row_numbers,
@@ -118,7 +118,8 @@ class Body:
 
     def pieces(self, field: int) -> int:
         cells = self.twins[self.cells[self.has(field)]]
-        return len(np.unique(groups_of(edges_of(cells), len(self.points))[cells]))
+        first, second = edges_of(cells).T
+        return len(np.unique(components(first, second, len(self.points))[cells]))
 
     def of_patches(self, name: str) -> Any:
         """For each of the `facets`, this attribute of its label."""

@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...algebra.parallel import Array, Indices
+from ...geometry.hull import components
 from ...levelset.search import tree_of
-from ...meshing.conforming import edges_of, groups_of
+from ...meshing.conforming import edges_of
 from ...part.background import Background
 from ...part.body import Body
 from ...part.room import TO_A_FIXED_NODE
@@ -49,7 +50,8 @@ def dead_lumps(descent: Descent, background: Background, boldness: float) -> Arr
     kept = body.cells[body.kept() > 0]
     phi[kept] = np.maximum(phi[kept], 0)
     edges = edges_of(body.cells[body.materials > 0])
-    lumps = groups_of(edges[(phi[edges] < 0).all(axis=1)], len(phi))
+    first, second = edges[(phi[edges] < 0).all(axis=1)].T
+    lumps = components(first, second, len(phi))
     goes = np.bincount(lumps, phi < THINNEST - LEVEL) > 0
     is_stuck = np.isin(motion.nodes, body.rigid()) | (descent.positions.room.lower == 0)
     for each in (is_stuck, descent.forces * motion.free):
@@ -131,4 +133,5 @@ def _work(descent: Descent) -> Array:
 def _pieces(body: Body) -> Indices:
     """A number for each cell, which those of one piece share."""
     pairs = body.inner_facets[1]
-    return groups_of(pairs[(body.materials[pairs] > 0).all(axis=1)], len(body.cells))
+    first, second = pairs[(body.materials[pairs] > 0).all(axis=1)].T
+    return components(first, second, len(body.cells))

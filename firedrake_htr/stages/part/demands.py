@@ -47,7 +47,7 @@ def press(state: PartState, shape: ShapeStage, terms: Terms, distances: Array) -
         for kind in range(field.count)
     ]
     lacking = 1 - min(shares, default=1)
-    thin = lacking > 0 and not lacking > max(OUT_OF_REACH, 0.8 * state.lacking)
+    thin = 0 < lacking <= max(OUT_OF_REACH, 0.8 * state.lacking)
     state.lacking = lacking if thin else state.lacking
     off = any(miss.worst > rule_weights.WORST * field.h for miss in terms.misses(distances))
     state.size_weight *= size_weights.GROWTH if thin else 1.0
