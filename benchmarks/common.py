@@ -51,7 +51,7 @@ def feasible_set(field, bounds=None, budget=None):
             budget.jacobian(zero)[0].dat.data_ro[None],
             np.array([-float(budget.function(zero))]),
         )
-    return FeasibleSet(field, lower, upper, rows, rhs, np.zeros(len(rhs), bool))
+    return FeasibleSet(field, field.mass, lower, upper, rows, rhs, np.zeros(len(rhs), bool))
 
 
 def with_curvature(options):

@@ -23,7 +23,7 @@ def field_on(kind, n):
         x[:, 0] -= 1.5 * x[:, 1]
     if kind == "graded":
         x[:] = x**2.5
-    return PhaseField(fd.FunctionSpace(mesh, "CG", 1))
+    return PhaseField.of(fd.FunctionSpace(mesh, "CG", 1))
 
 
 def random_subproblem(field, seed, norm, constraints=None, curvature=None, eps=None):

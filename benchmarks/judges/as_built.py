@@ -7,7 +7,8 @@ import numpy as np
 import scipy.ndimage
 
 from firedrake_htr import C0
-from firedrake_htr.levelset.clipping import perimeter_and_volume
+from firedrake_htr.levelset.simplices import measures
+from firedrake_htr.output.clipping import clip, simplices
 
 
 @functools.cache
@@ -51,3 +52,10 @@ def on_its_fitted_mesh(problem, shape, cubic=False):
         mesh = fd.MeshHierarchy(mesh, 1)[-1]
     solid = fd.Function(fd.FunctionSpace(mesh, "DG", int(cubic)))
     return float(problem.j(solid.interpolate(fd.Constant(1), subset=mesh.cell_subset(1))))
+
+
+def perimeter_and_volume(w):
+    """Those of {w > ½}. The perimeter leaves out the domain's boundary."""
+    points, values = simplices(w)
+    parts = clip(points, values - 0.5)
+    return tuple(w.comm.allreduce(measures(x).sum()) for x in (parts.interface, parts.body))

@@ -22,7 +22,7 @@ class Filtered:
     def __init__(self, problem, taped, radius):
         self.rf, self.solves, self._fast = taped.rf, 0, FastReplay()
         space = self.rf.controls[0].function_space()
-        field = self.field = PhaseField(space)
+        field = self.field = PhaseField.of(space)
         self.lower, self.upper = (bound.dat.data_ro for bound in taped.limits["bounds"])
         self.free, self.mass = self.lower < self.upper, field.mass
         self.budget = problem.budget * field.volume

@@ -9,10 +9,11 @@ from firedrake.adjoint import Control, ReducedFunctional, set_working_tape
 from firedrake_htr import C0
 from firedrake_htr.design.shapes import Shapes
 from firedrake_htr.levelset.cells import Cells
-from firedrake_htr.levelset.clipping import clip, measures, simplices
 from firedrake_htr.levelset.phase_field import PhaseField
+from firedrake_htr.levelset.simplices import measures
 from firedrake_htr.objective.stationarity import shape_stationarity
 from firedrake_htr.objective.terms import Perimeter
+from firedrake_htr.output.clipping import clip, simplices
 from firedrake_htr.problems import source_control
 from firedrake_htr.tape.recording import own_tape
 
@@ -37,7 +38,7 @@ def elliptic_disc(n):
 def wrong_disc(problem, radius):
     """The residual of stationarity that a disc of this radius would be given."""
     V, gamma = problem.f.function_space(), problem.options["gamma"]
-    with closing(PhaseField(V)) as field, closing(Cells(field)) as cells:
+    with closing(PhaseField.of(V)) as field, closing(Cells(field)) as cells:
         shapes = Shapes.of(feasible_set(field), cells)
         cut = shapes.cut(radius - np.linalg.norm(cells.coordinates - 1, axis=1))
         with set_working_tape(problem.rf.tape):

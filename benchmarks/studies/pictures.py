@@ -37,7 +37,7 @@ def _stages(quick):
 
 def _fractions(quick):
     space = fd.FunctionSpace(fd.RectangleMesh(8, 4, 2, 1), "CG", 1)
-    with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
+    with closing(PhaseField.of(space)) as field, closing(Cells(field)) as cells:
         x, y = cells.coordinates.T
         phi = 1.17 - np.hypot(x - 0.1, y + 0.1)
         fractions, mesh = Cut(cells, phi).fractions, (x, y, cells.nodes)

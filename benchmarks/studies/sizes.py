@@ -8,10 +8,8 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from firedrake_htr.levelset.clipping import perimeter_and_volume
-
 from ..common import in_new_processes, picture, publish, run, solves
-from ..judges.as_built import on_its_fitted_mesh
+from ..judges.as_built import on_its_fitted_mesh, perimeter_and_volume
 from ..judges.ruler import image, least_width
 from ..peers.density_methods import root
 from ..peers.robust_simp import ConeFiltered, robust_simp

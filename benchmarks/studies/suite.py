@@ -7,7 +7,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from firedrake_htr import C0
-from firedrake_htr.levelset.clipping import clip, simplices
+from firedrake_htr.output.clipping import clip, simplices
 
 from ..common import in_new_processes, picture, publish, run, solves
 from ..judges.as_built import on_its_fitted_mesh

@@ -6,7 +6,6 @@ fields in the user's own space and then the scalars. A new kind of control is a 
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -77,10 +76,7 @@ class CellMap(ControlMap):
 
     def __init__(self, user_feasible: FeasibleSet, means: CellMeans) -> None:
         field, lower, rows = user_feasible.field, user_feasible.lower, user_feasible.rows
-        cells = copy.copy(field)
-        cells.mass, cells.sizes = means.volumes, means(field.sizes)
-        cells.unknowns = int(field.ranks.add(len(cells.mass)))
-        super().__init__(replace(user_feasible, field=cells))
+        super().__init__(replace(user_feasible, mass=means.volumes))
         self._means, self._span = means, user_feasible.upper - lower
         solid, void = (
             means.at_nodes(1.0 * ((self._span == 0) & side)) > 0

@@ -31,6 +31,8 @@ class FeasibleSet:
     """
 
     field: PhaseField
+    #: The volume that each unknown stands for: a node's lumped mass, or a cell's own.
+    mass: Array
     lower: Array
     upper: Array
     rows: Array
@@ -40,17 +42,19 @@ class FeasibleSet:
 
     def around(self, w: Array, norm: str = "l2", radius: float = np.inf) -> Region:
         """The feasible steps from w."""
-        ranks, mass = self.field.ranks, self.field.mass
+        ranks = self.field.ranks
         rhs = self.rhs - ranks.add(self.rows @ w)
         lower, upper = self.lower - w, self.upper - w
-        region = Region(ranks, lower, upper, mass, norm, radius, self.rows, rhs, self.equality)
+        region = Region(ranks, lower, upper, self.mass, norm, radius, self.rows, rhs, self.equality)
         return replace(region, rhs=np.where(np.abs(rhs) <= 100 * region.tolerance, 0.0, rhs))
 
     def within(self, nodes: Mask, field: PhaseField, w: Array) -> FeasibleSet:
         """The values at some nodes, whose own field is given, while the others stay as in w."""
         rhs = self.rhs - field.ranks.add(self.rows @ (w * ~nodes))
         lower, upper, rows = self.lower[nodes], self.upper[nodes], self.rows[:, nodes]
-        return replace(self, field=field, lower=lower, upper=upper, rows=rows, rhs=rhs)
+        return FeasibleSet(
+            field, field.mass, lower, upper, rows, rhs, self.equality, self.exclusive
+        )
 
     def moved(self, w: Array, d: Array) -> Array:
         """w + d, with the nodes that reach a bound exactly on it."""
@@ -78,7 +82,7 @@ class FeasibleSet:
         return len(self.rhs) * (MIRROR_IMAGES if symmetric else 1)
 
     def greyness(self, w: Array) -> float:
-        return self.grey_nodes(w) / self.field.unknowns
+        return self.grey_nodes(w) / self.field.ranks.add(len(w))
 
     def active(self, w: Array) -> Mask:
         """The constraints that bind, allowing a binary design part of a layer of nodes to spare."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask
-from ..levelset.cells import Cells
+from ..levelset.cells import BandCells, Cells
 from ..levelset.cut import Cut
 from ..levelset.distance import extended, unit_slope
 from ..levelset.exclusion import best_other, contest, parted
@@ -105,7 +105,7 @@ class Shapes:
         rim = np.where(band, np.nan, 0.1 * cut.phi)[nodes]
         with (
             closing(self.field.within(nodes)) as field,
-            closing(self.cells.within(nodes, field)) as cells,
+            closing(BandCells(self.cells, nodes, field)) as cells,
         ):
             part = replace(
                 self,

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,9 +14,9 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from ..algebra.parallel import Array, Indices, Mask
-from .clipping import Corners, batches, corner_values, measures, symmetric_split
 from .kernels import Kernels
 from .phase_field import PhaseField
+from .simplices import Corners, batches, corner_values, measures, symmetric_split
 
 
 def global_numbers(space: WithGeometry) -> Function:
@@ -33,11 +32,39 @@ def numbered_cells(space: WithGeometry) -> tuple[Corners, Indices]:
     return points, np.rint(numbers).astype(np.intp)
 
 
+@dataclass(frozen=True, eq=False)
+class CellType:
+    """What all cells of a mesh have in common."""
+
+    #: That of `symmetric_split`.
+    split: Array
+    #: The edges, as pairs of vertices.
+    edges: Indices
+    #: The vertices' weights in each edge and each centre, through which a shape can join them.
+    junctions: Array
+
+    @classmethod
+    def of(cls, dim: int, vertices: int) -> CellType:
+        split = symmetric_split(dim, vertices)
+        used = [np.flatnonzero((part == 1).any(axis=0)) for part in split]
+        edges = np.unique(
+            [pair for some in used for pair in itertools.combinations(some, 2)], axis=0
+        )
+        middles, ends = split.reshape(-1, vertices), np.eye(vertices)[edges].sum(axis=1)
+        junctions = np.unique(np.vstack([ends, middles[middles.max(axis=1) < 1]]), axis=0)
+        return cls(split, edges, junctions)
+
+
 class Cells:
     """The cells that this rank owns, with straight edges.
 
     A *local* vector has an entry for each node of these cells, whoever owns it. `nodes` indexes
     local vectors, and `numbers` holds their global numbers.
+
+    Attributes:
+        hats, mass: the integral of each vertex's hat function over each cell, and over all cells.
+        coordinates: each node's; on a periodic seam, the largest.
+        prices: the field's, as a local vector.
     """
 
     def __init__(self, field: PhaseField) -> None:
@@ -46,24 +73,14 @@ class Cells:
             self.points = replace(self.points, rows=np.tile(self.points.rows, (count, 1)))
             numbers = np.concatenate([count * numbers + k for k in range(count)])
         self._connect(field, numbers)
-        self.kernels = Kernels(field.ranks.comm)
-        self.split = symmetric_split(field.dim, numbers.shape[1])
-        vertices = [np.flatnonzero((part == 1).any(axis=0)) for part in self.split]
-        #: A cell's edges, as pairs of its vertices.
-        self.edges: Indices = np.unique(
-            [pair for among in vertices for pair in itertools.combinations(among, 2)], axis=0
+        self.kernels, self.type = (
+            Kernels(field.ranks.comm),
+            CellType.of(field.dim, numbers.shape[1]),
         )
-        middles = self.split.reshape(-1, numbers.shape[1])
-        ends = np.eye(numbers.shape[1])[self.edges].sum(axis=1)
-        #: The vertices' weights in each edge and each centre, through which a shape can join them.
-        self.junctions = np.unique(np.vstack([ends, middles[middles.max(axis=1) < 1]]), axis=0)
-
-        #: The integral of each vertex's hat function over each cell, and over all cells.
         self.hats: Array = np.zeros(self.nodes.shape)
-        for some, part in itertools.product(batches(len(self.nodes)), self.split):
+        for some, part in itertools.product(batches(len(self.nodes)), self.type.split):
             self.hats[some] += measures(part @ self.points[some])[:, None] * part.mean(axis=0)
         self.mass = self.add(self.nodes, self.hats)
-        #: Each node's coordinates; on a periodic seam, the largest.
         self.coordinates = np.column_stack(
             [self.largest(self.nodes, x[self.points.rows]) for x in self.points.positions.T]
         )
@@ -78,20 +95,7 @@ class Cells:
         wanted = PETSc.IS().createGeneral(self.numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._owned, wanted, self._local, None)
         wanted.destroy()
-        #: The field's, as a local vector.
         self.prices = self.local(field.prices)
-
-    def within(self, nodes: Mask, field: PhaseField) -> Cells:
-        """The cells that have no other nodes than these, whose own field is given."""
-        first = field.K.mat.getOwnershipRange()[0]
-        numbers = self.local(np.where(nodes, first + np.cumsum(nodes) - 1, -1)).astype(np.intp)
-        kept = np.flatnonzero(self.count(numbers >= 0) == self.nodes.shape[1])
-        part = copy.copy(self)
-        vars(part).pop("tiebreak", None)
-        part._connect(field, numbers[self.nodes[kept]])
-        part.points, part.hats = replace(self.points, rows=self.points.rows[kept]), self.hats[kept]
-        part.mass, part.coordinates = self.mass[nodes], self.coordinates[nodes]
-        return part
 
     @cached_property
     def tiebreak(self) -> Array:
@@ -140,3 +144,16 @@ class Cells:
         self._owned.set(initial)
         self._scatter.scatter(self._local, self._owned, mode, PETSc.ScatterMode.REVERSE)
         return self._owned.array_r.copy()
+
+
+class BandCells(Cells):
+    """Those of the `whole` that have no other nodes than some, whose own field is given."""
+
+    def __init__(self, whole: Cells, nodes: Mask, field: PhaseField) -> None:
+        first = field.K.mat.getOwnershipRange()[0]
+        numbers = whole.local(np.where(nodes, first + np.cumsum(nodes) - 1, -1)).astype(np.intp)
+        kept = np.flatnonzero(whole.count(numbers >= 0) == whole.nodes.shape[1])
+        self._connect(field, numbers[whole.nodes[kept]])
+        self.kernels, self.type, self.hats = whole.kernels, whole.type, whole.hats[kept]
+        self.points = replace(whole.points, rows=whole.points.rows[kept])
+        self.mass, self.coordinates = whole.mass[nodes], whole.coordinates[nodes]

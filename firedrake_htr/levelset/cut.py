@@ -75,7 +75,7 @@ class Cut:
 
     def _integrated(self, moving: bool) -> list[Any]:
         """The arrays that `cut_cells` in kernels/cut.c writes, in its order."""
-        split, points = self.cells.split, self.cells.points[self._crossed]
+        split, points = self.cells.type.split, self.cells.points[self._crossed]
         (count, width, axes), dim = points.shape, split.shape[1] - 1
         most = count * len(split) * max(dim - 1, 1)
         shapes = [(dim, axes), (), (axes,), *[(width,)] * 3, *[(width, axes)] * (2 * moving)]

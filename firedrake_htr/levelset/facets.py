@@ -10,9 +10,9 @@ import numpy as np
 
 from ..algebra.parallel import Array, Indices, Ranks
 from .cells import Cells
-from .clipping import batches, gradients, measures
 from .cut import Cut
 from .kernels import Kernels
+from .simplices import batches, gradients, measures
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,9 +127,9 @@ class Domain:
 def _walls(cells: Cells) -> Facets:
     """The faces of the cells' simplices on the domain's boundary, with only their own nodes."""
     on_wall, parts, keys = cells.local(cells.field.boundary_nodes()) > 0, [], []
-    width, corners = cells.nodes.shape[1], cells.split.shape[1]
+    width, corners = cells.nodes.shape[1], cells.type.split.shape[1]
     near = np.flatnonzero(cells.count(on_wall))
-    for simplex, behind in itertools.product(cells.split, range(corners)):
+    for simplex, behind in itertools.product(cells.type.split, range(corners)):
         face = np.delete(simplex, behind, axis=0)
         support = face.any(axis=0)
         if support.all():

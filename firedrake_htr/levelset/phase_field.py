@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,7 @@ C0 = math.pi / (4 * math.sqrt(2))
 GRADED = 1.15
 
 
+@dataclass(eq=False)
 class PhaseField:
     """The stiffness matrix K, the mass matrix M and the lumped mass m of a CG1 space.
 
@@ -39,37 +40,56 @@ class PhaseField:
     carry the `prices` of their boundaries, as factors on γ.
     """
 
-    def __init__(
-        self, space: WithGeometry, h: float | None = None, prices: Sequence[float] = (1.0,)
-    ) -> None:
+    space: WithGeometry
+    ranks: Ranks
+    K: Matrix
+    M: Matrix
+    mass: Array
+    prices: Array
+    #: The number of fields, and the domain's volume.
+    count: int
+    volume: float
+    #: The size of the cells around each node, and a typical one.
+    sizes: Array
+    h: float
+    #: The width at which the finest cells, and so all of them, are sharp.
+    sharp_everywhere: float
+
+    @classmethod
+    def of(
+        cls, space: WithGeometry, h: float | None = None, prices: Sequence[float] = (1.0,)
+    ) -> PhaseField:
         """`h` is the size of the cells along the boundary, where a mesh was refined for it."""
-        self.space = space
-        self.ranks = ranks = Ranks(space.comm)
-        self.dim: int = space.mesh().topological_dimension
-        u, v = TrialFunction(space), TestFunction(space)
-        self.K, self.M = (
+        ranks, u, v = Ranks(space.comm), TrialFunction(space), TestFunction(space)
+        K, M = (
             Matrix(assemble(form * dx(space.mesh()), mat_type="aij").petscmat, ranks)
             for form in (inner(grad(u), grad(v)), inner(u, v))
         )
-        self.mass = self.M @ np.ones_like(self.M.diagonal)
-        self.nodes: int = space.dim()
-        self.volume = ranks.sum(self.mass)
-        self.length: float = self.volume ** (1 / self.dim)
-
+        mass = M @ np.ones_like(M.diagonal)
         # Below √(2Mᵢᵢ/Kᵢᵢ) the energy is concave in node i, which then prefers 0 or 1.
         # On the paper's mesh that width is h/2.
-        concave = np.sqrt(2 * self.M.diagonal / self.K.diagonal)
-        #: The size of the cells around each node, and a typical one.
-        self.sizes: Array = 2 * concave
-        self.h = h or 2 * math.exp(ranks.sum(np.log(concave)) / self.nodes)
-        #: The width at which the finest cells, and so all of them, are sharp.
-        self.sharp_everywhere = 0.7 * ranks.min(concave)
-
-        self.count, self.unknowns = len(prices), len(prices) * self.nodes
-        self.prices: Array = np.tile(prices, len(self.mass))
+        concave = np.sqrt(2 * M.diagonal / K.diagonal)
         if tuple(prices) != (1.0,):
-            self.mass, self.sizes = (np.repeat(x, self.count) for x in (self.mass, self.sizes))
-            self.K, self.M = (_stacked(matrix, prices) for matrix in (self.K, self.M))
+            K, M = _stacked(K, prices), _stacked(M, prices)
+        return cls(
+            space,
+            ranks,
+            K,
+            M,
+            mass=np.repeat(mass, len(prices)),
+            prices=np.tile(prices, len(mass)),
+            count=len(prices),
+            volume=ranks.sum(mass),
+            sizes=np.repeat(2 * concave, len(prices)),
+            h=h or 2 * math.exp(ranks.sum(np.log(concave)) / space.dim()),
+            sharp_everywhere=0.7 * ranks.min(concave),
+        )
+
+    def __post_init__(self) -> None:
+        self.dim: int = self.space.mesh().topological_dimension
+        self.length: float = self.volume ** (1 / self.dim)
+        self.nodes: int = self.space.dim()
+        self.unknowns = self.count * self.nodes
 
     def measure_cells_at(self, nodes: Mask) -> None:
         """Take `h` from these nodes alone, if a graded mesh has other cells there."""
@@ -83,11 +103,9 @@ class PhaseField:
 
     def within(self, nodes: Mask) -> PhaseField:
         """The matrices and masses of some nodes alone. The length scales stay the whole mesh's."""
-        part = copy.copy(self)
-        vars(part).pop("_couplings", None)
-        part.K, part.M = (Matrix(whole.block(nodes), self.ranks) for whole in (self.K, self.M))
-        part.mass, part.sizes, part.prices = self.mass[nodes], self.sizes[nodes], self.prices[nodes]
-        return part
+        K, M = (Matrix(whole.block(nodes), self.ranks) for whole in (self.K, self.M))
+        mass, sizes, prices = self.mass[nodes], self.sizes[nodes], self.prices[nodes]
+        return replace(self, K=K, M=M, mass=mass, sizes=sizes, prices=prices)
 
     def close(self) -> None:
         self.K.close()

@@ -70,7 +70,7 @@ def _local_groups(cells: Cells, phi: Array) -> Indices:
     whole = cells.nodes[count == cells.nodes.shape[1]].astype(np.int32)
     nodes = cells.nodes[(count > 0) & (count < cells.nodes.shape[1])]
     values, links = phi[nodes], [[whole[:, 0], others] for others in whole.T[1:]]
-    for weights in cells.junctions:
+    for weights in cells.type.junctions:
         among = np.flatnonzero(weights)
         inside = values[:, among] > 0
         joined = inside & (values @ weights > 0)[:, None]
@@ -92,7 +92,7 @@ def bridges(cells: Cells, phi: Array, allowed: Mask) -> Mask:
         return np.zeros_like(allowed)
     local = cells.local(phi * (1 + 1e-4 * cells.tiebreak))
     label, open_ = cells.local(piece), cells.local(allowed & (phi <= 0)) > 0
-    edges = cells.nodes[open_[cells.nodes].any(axis=1)][:, cells.edges].reshape(-1, 2)
+    edges = cells.nodes[open_[cells.nodes].any(axis=1)][:, cells.type.edges].reshape(-1, 2)
     edges = np.concatenate([edges, edges[:, ::-1]])
     # An open node takes the number of a piece beside it. A bridge is where two numbers meet.
     shore = edges[open_[edges[:, 0]] & (label[edges[:, 1]] >= 0)]

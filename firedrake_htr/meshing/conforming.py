@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask
-from ..levelset.clipping import determinants
+from ..levelset.simplices import determinants
 from .naming import name_of
 
 #: The marker of the facets around kept cells, which face away from those.

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 from ..algebra.parallel import Array, Indices, Ranks
-from ..levelset.clipping import determinants, gradients, measures
+from ..levelset.simplices import determinants, gradients, measures
 from .conforming import Complex, divided, rim, sides
 from .splitting import CellArrays
 

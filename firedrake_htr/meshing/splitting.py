@@ -10,7 +10,7 @@ from firedrake import Function
 
 from ..algebra.parallel import Array, Indices, Ranks
 from ..levelset.cells import global_numbers, numbered_cells
-from ..levelset.clipping import measures, symmetric_split
+from ..levelset.simplices import measures, symmetric_split
 from .conforming import Complex, row_numbers, sides
 from .markers import marked_faces
 from .naming import name_of, pooled

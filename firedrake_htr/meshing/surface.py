@@ -12,8 +12,8 @@ from firedrake import Function
 from scipy.sparse.csgraph import connected_components
 
 from ..algebra.parallel import Array, Indices, Mask, Ranks
-from ..levelset.clipping import determinants, measures
 from ..levelset.phase_field import wall_nodes
+from ..levelset.simplices import determinants, measures
 from .conforming import Complex, Fitted, divided, oriented, rim, row_numbers, sides
 from .splitting import CellArrays
 

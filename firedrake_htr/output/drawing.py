@@ -19,7 +19,7 @@ from ufl.domain import extract_domains
 
 from ..algebra.parallel import Array, Ranks
 from ..geometry.nearest import area_vectors
-from ..levelset.clipping import clip, simplices
+from .clipping import clip, simplices
 
 Cells = tuple[Array, Array]
 INTERFACE = "tab:orange"

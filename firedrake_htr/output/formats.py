@@ -11,7 +11,7 @@ import numpy as np
 
 from ..algebra.parallel import Array
 from ..geometry.bodies import UNITS
-from ..levelset.clipping import measures
+from ..levelset.simplices import measures
 from ..meshing.conforming import Complex, oriented
 from ..meshing.surface import Skin, Surface, boundary, plate, plate_thickness, sound
 

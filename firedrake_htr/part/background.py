@@ -55,7 +55,9 @@ class Background:
         self.mesh, self.ranks = field.space.mesh(), field.ranks
         self.geometry = geometry_of(self.mesh)
         _refuse_other_meshes(self.mesh)
-        if (count := field.ranks.add(self.mesh.cell_set.size) * len(shapes.cells.split)) > MOST:
+        if (
+            count := field.ranks.add(self.mesh.cell_set.size) * len(shapes.cells.type.split)
+        ) > MOST:
             raise CannotPose(
                 f"its mesh makes {count:.2g} simplices, and one rank meshes {MOST:.0g}"
             )

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask, Whole
 from ..geometry.hull import components
-from ..levelset.clipping import determinants, measures
+from ..levelset.simplices import determinants, measures
 from ..meshing.conforming import (
     KEPT,
     Fitted,

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from ..algebra.factors import factorised
 from ..algebra.parallel import Array, Indices, Mask
-from ..levelset.clipping import measures
 from ..levelset.facets import Facets
+from ..levelset.simplices import measures
 from .body import FLAT, Body, hat_gradients, normals
 
 #: A point that can slide only nearly along the boundary stays, below this square of a cosine.

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices
 from ..geometry.bodies import Geometry
-from ..levelset.clipping import measures
+from ..levelset.simplices import measures
 from ..meshing.conforming import oriented, row_numbers, sides
 from ..meshing.faces import KEPT_VOLUME
 from ..meshing.invariants import FACETING

@@ -11,8 +11,8 @@ from ..algebra.parallel import Array, Indices
 from ..levelset.facets import Facets
 from ..levelset.search import tree_of
 from ..levelset.sizes import Boundary, FixedNodes
+from ..manufacture.rules.probing import Miss, Probing
 from ..manufacture.rules.rules import Rules
-from ..manufacture.rules.term import Miss, Probing
 from ..manufacture.sizes.term import size_residuals
 from ..objective.squares import Residuals
 from .background import Background

@@ -74,7 +74,7 @@ class Meshes:
         _refuse_the_impossible(mesh, refinements, self._uniform)
         follow(mesh, given.geometry)
         self._traits, self._invariants = Traits.of(mesh), Invariants(mesh)
-        with closing(PhaseField(FunctionSpace(mesh, "CG", 1))) as field:
+        with closing(PhaseField.of(FunctionSpace(mesh, "CG", 1))) as field:
             measures = [field.nodes, field.volume, field.h]
         #: What a checkpoint must agree with.
         self._plan = {"refinements": refinements, "uniform": self._uniform, "first": measures}

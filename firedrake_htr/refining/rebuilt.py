@@ -15,7 +15,7 @@ import numpy as np
 from firedrake import Cofunction, Function, FunctionSpace, TestFunction, assemble, dx, interpolate
 
 from ..algebra.parallel import Array, Mask
-from ..levelset.clipping import measures
+from ..levelset.simplices import measures
 from ..part.body import Body, normals
 from ..part.splitting import with_a_layer
 from ..part.spreading import SpreadBody

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from firedrake import Function, assemble, conditional, dx
+from firedrake import Function
 
 from ..algebra.parallel import Array
 from ..design.shapes import Shapes
-from ..levelset.clipping import perimeter_and_volume
+from ..levelset.cut import Cut
 from ..levelset.phase_field import C0
 from ..levelset.pieces import piece_numbers
 from ..meshing.faces import geometry_of
@@ -43,16 +43,13 @@ def measures(stages: Stages, answer: Point, problem: Problem) -> dict[str, Any]:
         scale, verified = problem.j.sense * problem.j.factor, part.state.verified
         shapes = as_built(shapes, part, scale)
         multipliers = part.state.multipliers.tolist() if part.moves else multipliers
-    fields = [function for k, function in enumerate(design) if k not in problem.controls.scalars]
-    perimeters, volumes = np.transpose(
-        [
-            # A path along the cells' sides would favour the mesh's directions.
-            (shape.perimeter, assemble(conditional(w > 0.5, 1, 0) * dx))
-            if control_map.cellwise
-            else perimeter_and_volume(w)
-            for w, shape in zip(fields, shapes, strict=True)
-        ]
-    )
+    if control_map.cellwise:  # A path along the cells' sides would favour the mesh's directions.
+        perimeters = np.array([shape.perimeter for shape in shapes])
+        volume = stages.field.ranks.dot(control_map.user_feasible.mass, (answer.w > 0.5).astype(float))
+    else:
+        middle = Cut(stages.shapes.cells, answer.w - 0.5)
+        perimeters = stages.field.ranks.add(stages.shapes.columns(middle.integrals()).sum(axis=0))
+        volume = stages.field.ranks.dot(middle.cells.mass, middle.fractions)
     cost = options.gamma * C0 * float(perimeters @ options.prices(len(shapes)))
     return {
         "verified_j": None if verified is None else scale * float(verified[0]),
@@ -63,7 +60,7 @@ def measures(stages: Stages, answer: Point, problem: Problem) -> dict[str, Any]:
         "scalars": scalars.tolist(),
         "j": problem.j.sense * answer.j,
         "perimeter": float(perimeters.sum()),
-        "volume": float(volumes.sum()),
+        "volume": volume,
         "sharp_objective": problem.j.sense * (answer.j + cost),
         "greyness": control_map.user_feasible.greyness(answer.w),
         "stationarity": residual,

@@ -159,9 +159,11 @@ def _control_map(
 ) -> ControlMap:
     controls, binary = problem.controls, problem.controls.binary
     space = FunctionSpace(controls.space.mesh(), "CG", 1) if controls.cellwise else controls.space
-    field = resources.enter_context(closing(PhaseField(space, h, given.prices(controls.count))))
+    field = resources.enter_context(closing(PhaseField.of(space, h, given.prices(controls.count))))
     lower, upper, rows = problem.lower, problem.upper, linear_rows(problem.entries, binary)
-    feasible = FeasibleSet(field, lower[:binary], upper[:binary], *rows, problem.exclusive)
+    feasible = FeasibleSet(
+        field, field.mass, lower[:binary], upper[:binary], *rows, problem.exclusive
+    )
     if not controls.cellwise:
         return ControlMap(feasible)
     means = resources.enter_context(closing(CellMeans(field, controls.space)))

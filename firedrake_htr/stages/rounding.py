@@ -80,7 +80,8 @@ class Rounding:
         self._shapes_miss = merit.lagrangian.violation(shape).max(initial=0)
         self._feasible = self._map.user_feasible
         self._tight = shapes.binding(shapes.cut(phi))
-        self._field, self._span = self._feasible.field, self._feasible.upper - self._feasible.lower
+        self._field, self._span = shapes.field, self._feasible.upper - self._feasible.lower
+        self._sizes = self._map.sampled(shapes.field.sizes)
 
     def nearest(self) -> Point | None:
         """The shape's nodes with their values, whatever the nonlinear constraints say."""
@@ -131,7 +132,7 @@ class Rounding:
             return None
         excess, equality = point.limits.excess, merit.constraints.equality
         solid = self._feasible.filling(point.w) > 0.5
-        flips = np.where(solid, -self._span, self._span) * (np.abs(phi) < 1.5 * field.sizes)
+        flips = np.where(solid, -self._span, self._span) * (np.abs(phi) < 1.5 * self._sizes)
         reach = field.ranks.add(np.maximum(-point.limits.gradients * flips, 0).sum(axis=1))
         wanted = np.minimum(excess + np.maximum(excess, 0) * margin, 0.5 * reach)
         tangents = merit.linearised(point, np.where(equality, excess, wanted))
@@ -147,8 +148,8 @@ class Rounding:
         ranks, region = field.ranks, feasible.around(inside)
         if ((region.rhs == 0) | (~tight & (region.rhs < 0))).all():
             return inside
-        flip, depth = np.where(solid, -self._span, self._span), np.abs(phi) / field.sizes
-        cost = field.mass * (depth + 1e-3 * self._map.sampled(self._shapes.cells.tiebreak))
+        flip, depth = np.where(solid, -self._span, self._span), np.abs(phi) / self._sizes
+        cost = feasible.mass * (depth + 1e-3 * self._map.sampled(self._shapes.cells.tiebreak))
         movable = self._span > 0
         if feasible.exclusive:
             claims = np.where(inside > 0.5, np.inf, phi).reshape(-1, field.count)

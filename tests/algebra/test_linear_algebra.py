@@ -19,7 +19,7 @@ from firedrake_htr.levelset.phase_field import PhaseField
 )
 def test_any_system_may_follow_any_other(parameters):
     """Multigrid keeps parts of its set-up while the free nodes stay the same."""
-    field = PhaseField(FunctionSpace(UnitSquareMesh(20, 20), "CG", 1))
+    field = PhaseField.of(FunctionSpace(UnitSquareMesh(20, 20), "CG", 1))
     rng, mass = np.random.default_rng(COMM_WORLD.rank), field.mass
     low_rank = LowRank(mass * rng.normal(size=(2, len(mass))), np.array([1e3, 1e2]))
     subsets = [np.ones(len(mass), bool), rng.random(len(mass)) < 0.9]

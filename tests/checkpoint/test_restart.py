@@ -174,7 +174,7 @@ def test_resuming_on_a_mesh_that_is_spread_and_numbered_otherwise(folder):
 @pytest.mark.parametrize("build", [PeriodicUnitSquareMesh, PeriodicUnitCubeMesh, UnitSquareMesh])
 def test_no_two_nodes_share_a_key(build):
     mesh = build(*[4] * (3 if build is PeriodicUnitCubeMesh else 2))
-    keys = NodalFile(PhaseField(FunctionSpace(mesh, "CG", 1)))._keys
+    keys = NodalFile(PhaseField.of(FunctionSpace(mesh, "CG", 1)))._keys
     assert scipy.spatial.distance.pdist(np.hstack(COMM_WORLD.allgather(keys)).T).min() > 0.01
 
 

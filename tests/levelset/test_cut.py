@@ -33,7 +33,7 @@ MESHES = {
 
 
 def cells_of(mesh):
-    return Cells(PhaseField(FunctionSpace(mesh, "CG", 1)))
+    return Cells(PhaseField.of(FunctionSpace(mesh, "CG", 1)))
 
 
 @functools.cache

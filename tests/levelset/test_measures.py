@@ -4,16 +4,17 @@ import numpy as np
 import pytest
 from cases import control_on, distance
 from firedrake import *
+from firedrake.adjoint import *
 
 from benchmarks.common import run
-from firedrake_htr import C0
-from firedrake_htr.levelset.clipping import perimeter_and_volume
+from benchmarks.judges.as_built import perimeter_and_volume
+from firedrake_htr import C0, ConvergenceWarning
 from firedrake_htr.levelset.phase_field import PhaseField
 from firedrake_htr.problems import source_control
 
 
 def test_the_energy_is_the_exact_integral_and_has_taylor_rate_two():
-    field = PhaseField(FunctionSpace(UnitSquareMesh(7, 5), "CG", 1))
+    field = PhaseField.of(FunctionSpace(UnitSquareMesh(7, 5), "CG", 1))
     w, d = np.random.default_rng(0).random((2, field.nodes))
     f, eps = field.function(w), 0.3
     exact = assemble((eps / 2 * inner(grad(f), grad(f)) + f * (1 - f) / eps) * dx)
@@ -27,7 +28,9 @@ def test_the_optimal_profile_costs_c0():
     w = control_on(UnitIntervalMesh(2000))
     (x,) = SpatialCoordinate(w.function_space().mesh())
     w.interpolate(0.5 + 0.5 * sin(max_value(-pi / 2, min_value(pi / 2, sqrt(2) * (x - 0.5) / 0.1))))
-    assert PhaseField(w.function_space()).energy(w.dat.data_ro, 0.1) == pytest.approx(C0, rel=1e-4)
+    assert PhaseField.of(w.function_space()).energy(w.dat.data_ro, 0.1) == pytest.approx(
+        C0, rel=1e-4
+    )
 
 
 @pytest.mark.parallel([1, 2])
@@ -45,7 +48,13 @@ def test_a_cut_corner_is_measured_exactly(build):
     mesh, a = build(), 0.83
     w = control_on(mesh).interpolate(0.5 + 0.1 * (a - sum(SpatialCoordinate(mesh))))
     exact = {2: (2**0.5 * a, a**2 / 2), 3: (3**0.5 / 2 * a**2, a**3 / 6)}
-    assert perimeter_and_volume(w) == pytest.approx(exact[mesh.topological_dimension], rel=1e-12)
+    with pytest.warns(ConvergenceWarning):
+        continue_annotation()
+        rf = ReducedFunctional(assemble(w * dx), Control(w))
+        pause_annotation()
+        result = run(rf, {"maxiter": 0, "finish": "nodes"})
+    for found in (perimeter_and_volume(w), (result.perimeter, result.volume)):
+        assert found == pytest.approx(exact[mesh.topological_dimension], rel=1e-12)
 
 
 def test_a_smooth_circle_and_the_full_domain():

@@ -29,7 +29,10 @@ MESHES = {
 @contextmanager
 def shapes_on(mesh, bounds=None):
     """The shapes, and each node's coordinates."""
-    with closing(PhaseField(FunctionSpace(mesh, "CG", 1))) as field, closing(Cells(field)) as cells:
+    with (
+        closing(PhaseField.of(FunctionSpace(mesh, "CG", 1))) as field,
+        closing(Cells(field)) as cells,
+    ):
         yield Shapes.of(feasible_set(field, bounds), cells), cells.coordinates
 
 

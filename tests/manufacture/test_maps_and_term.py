@@ -30,7 +30,10 @@ RULES = [
 @contextmanager
 def ruled(options, mesh=None):
     mesh = mesh or (UnitCubeMesh(5, 5, 5) if "rotation" in options else unstructured_square(12))
-    with closing(PhaseField(FunctionSpace(mesh, "CG", 1))) as field, closing(Cells(field)) as cells:
+    with (
+        closing(PhaseField.of(FunctionSpace(mesh, "CG", 1))) as field,
+        closing(Cells(field)) as cells,
+    ):
         shapes = Shapes.of(feasible_set(field), cells)
         yield shapes, Rules(Options.parse(options), shapes)
 

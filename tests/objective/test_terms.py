@@ -27,7 +27,7 @@ exec(code_of("docs/contributing.md"), EXAMPLE)
 @pytest.mark.parametrize("seed", range(3))
 def test_each_term_and_their_sum_have_their_derivatives(seed):
     space, rng = FunctionSpace(UnitSquareMesh(12, 12), "CG", 1), np.random.default_rng(seed)
-    with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
+    with closing(PhaseField.of(space)) as field, closing(Cells(field)) as cells:
         shapes, (w, dj, vector, d) = (
             Shapes.of(feasible_set(field), cells),
             rng.random((4, len(field.mass))),

@@ -19,9 +19,10 @@ from firedrake.adjoint import set_working_tape
 
 from firedrake_htr import plot
 from firedrake_htr.algebra.parallel import Ranks
-from firedrake_htr.levelset.clipping import gradients, measures, simplices
+from firedrake_htr.levelset.simplices import gradients, measures
 from firedrake_htr.meshing.fitting import Fitting
 from firedrake_htr.meshing.splitting import CellArrays
+from firedrake_htr.output.clipping import simplices
 
 MESHES = {
     "interval": lambda: UnitIntervalMesh(20),

@@ -23,7 +23,7 @@ from firedrake_htr.stages.shape import false_joints
 @pytest.mark.parametrize("side", [1, -1])
 def test_a_slit_in_a_ring_is_narrow_and_a_wedge_or_a_wide_slit_is_not(side):
     space = FunctionSpace(UnitSquareMesh(32, 32, quadrilateral=True), "CG", 1)
-    with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
+    with closing(PhaseField.of(space)) as field, closing(Cells(field)) as cells:
         shapes, (x, y) = Shapes.of(feasible_set(field), cells), cells.coordinates.T - 0.5
         ring = 0.1 - np.abs(np.hypot(x, y) - 0.28)
 
@@ -42,7 +42,7 @@ def test_a_slit_in_a_ring_is_narrow_and_a_wedge_or_a_wide_slit_is_not(side):
 @pytest.mark.parallel([1, 2])
 def test_an_arm_that_stops_short_of_a_wall_is_a_false_contact_even_in_a_corner():
     space = FunctionSpace(UnitSquareMesh(16, 16), "CG", 1)
-    with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
+    with closing(PhaseField.of(space)) as field, closing(Cells(field)) as cells:
         shapes, (x, y) = Shapes.of(feasible_set(field), cells), cells.coordinates.T
         for middle in (0.5, 1.0):
             for start, false in ((0.1 / 16, True), (-1, False), (2 / 16, False)):
@@ -58,7 +58,7 @@ def test_a_slit_is_judged_by_its_own_cells_on_a_graded_mesh():
     x = mesh.coordinates.dat.data
     x[:] = np.where(x < 0.75, x / 7.5, 0.1 + 3.6 * (x - 0.75))  # Cells of 1/300, and of 0.09.
     space = FunctionSpace(mesh, "CG", 1)
-    with closing(PhaseField(space)) as field, closing(Cells(field)) as cells:
+    with closing(PhaseField.of(space)) as field, closing(Cells(field)) as cells:
         shapes, (x, y) = Shapes.of(feasible_set(field), cells), cells.coordinates.T
         for place, cell, narrow in ((0.55, 0.09, 0.8), (0.05, 1 / 300, 0.8), (0.05, 1 / 300, 3)):
             bar = np.minimum(2 * cell - np.abs(y - place), np.abs(x - place) - narrow * cell / 2)

@@ -36,7 +36,7 @@ class VolumeWithAJump(Term):
 @pytest.mark.parallel([1, 2])
 def test_a_jump_at_one_node_does_not_hold_up_the_rest_of_the_boundary():
     with (
-        closing(PhaseField(FunctionSpace(UnitSquareMesh(16, 16), "CG", 1))) as field,
+        closing(PhaseField.of(FunctionSpace(UnitSquareMesh(16, 16), "CG", 1))) as field,
         closing(Cells(field)) as cells,
         closing(PetscSolver(field.K, 2)) as solver,
     ):

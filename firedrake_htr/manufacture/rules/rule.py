@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...algebra.parallel import Array, Mask
+from ...algebra.parallel import Array, Indices, Mask
 from ...levelset.cut import Cut
 from ...levelset.facets import Facets
 
@@ -32,6 +32,14 @@ class Probe:
     d_allowance: Array | float = 0.0
     #: The factor on its miss, in the penalty and in the mean.
     emphasis: float = 1.0
+
+    def __getitem__(self, facets: Indices) -> Probe:
+        """That of some of its facets."""
+        points, turn = self.points[facets], self.turn if self.turn.ndim == 2 else self.turn[facets]
+        allowance, slope = (
+            x if isinstance(x, float) else x[facets] for x in (self.allowance, self.d_allowance)
+        )
+        return Probe(points, turn, self.side, allowance, slope, self.emphasis)
 
 
 class Rule(ABC):

@@ -6,7 +6,7 @@ weight that is higher than it need be would tie the boundary to the cells.
 
 from __future__ import annotations
 
-from .term import Miss
+from .probing import Miss
 
 #: At first, a miss of one cell feels this many times the mean force on the boundary.
 FIRST_WEIGHT = 10.0

@@ -10,7 +10,7 @@ import numpy as np
 from ...algebra.factors import factorised
 from ...algebra.parallel import Array, Mask
 from ...design.scalars import Scalars
-from ...levelset.clipping import measures
+from ...levelset.simplices import measures
 from ...objective.lagrangian import SLACK
 from ...part.background import Background
 from ...part.body import Body

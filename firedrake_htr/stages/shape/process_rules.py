@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from ...manufacture.rules import weights
-from ...manufacture.rules.term import Miss, RuleTerm
+from ...manufacture.rules.probing import Miss
+from ...manufacture.rules.term import RuleTerm
 from ...objective.terms import Term
 from ...records import Iteration
 from .penalty import SETTLED, Penalty

@@ -1,8 +1,7 @@
-"""Clipping simplices at a level, and the exact measures of {w > ½} for a piecewise linear w."""
+"""Simplices: how a cell is split into them, their measures, and the gradients on them."""
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -10,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake import Function, SpatialCoordinate, VectorFunctionSpace, as_vector
 
-from ..algebra.parallel import Array, Indices, Ranks
+from ..algebra.parallel import Array, Indices
 
 #: The cells in a batch.
 BATCH = 10_000
@@ -24,14 +23,6 @@ FACES: dict[tuple[int, int], list[tuple[int, ...]]] = {
         for side in (0, 7 - a - b)
     ],
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Clipped:
-    """The simplices that make up the interface {φ = 0} and the body {φ > 0}."""
-
-    interface: Array
-    body: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,48 +78,9 @@ def corner_values(w: Function) -> tuple[Corners, Array]:
     return Corners(values[:, :-1].copy(), rows), values[rows, -1]
 
 
-def simplices(w: Function) -> tuple[Array, Array]:
-    """The corners of the simplices that this rank's cells split into, and w at each of them."""
-    corners, values = corner_values(w)
-    return _split(w, corners[:], values)
-
-
 def batches(count: int) -> list[slice]:
     """Work on all cells at once would need temporaries of several times the mesh's size."""
     return [slice(first, first + BATCH) for first in range(0, count, BATCH)]
-
-
-def _split(w: Function, points: Array, values: Array) -> tuple[Array, Array]:
-    split = symmetric_split(w.function_space().mesh().topological_dimension, values.shape[1])
-    values = np.einsum("ski,ci->csk", split, values).reshape(-1, split.shape[1])
-    return (split @ points[:, None]).reshape(*values.shape, points.shape[2]), values
-
-
-def clip(points: Array, phi: Array) -> Clipped:
-    """Clip simplices at φ = 0, for a picture or a measure. The optimiser has `Cut`."""
-    dim, inside = phi.shape[1] - 1, (phi > 0).sum(axis=1)
-    interface, body = [], [points[inside == dim + 1]]
-    for count in range(1, dim + 1):
-        which = np.flatnonzero(inside == count)
-        order = np.argsort(-phi[which], axis=1)
-        v, x = phi[which[:, None], order], points[which[:, None], order]
-        # cut[:, a, b] is on the edge from the inner vertex a to the outer vertex b.
-        share = (v[:, :count, None] / (v[:, :count, None] - v[:, None, count:]))[..., None]
-        cut = (1 - share) * x[:, :count, None] + share * x[:, None, count:]
-        interface += _staircase(cut)
-        body += _staircase(np.concatenate([x[:, :count, None], cut], axis=2))
-    return Clipped(np.concatenate(interface), np.concatenate(body))
-
-
-def perimeter_and_volume(w: Function) -> tuple[float, float]:
-    """The perimeter leaves out the domain's boundary, as the energy does."""
-    (points, values), local = corner_values(w), np.zeros(2)
-    for some in batches(len(values)):
-        x, at = _split(w, points[some], values[some])
-        parts = clip(x, at - 0.5)
-        local += measures(parts.interface).sum(), measures(parts.body).sum()
-    perimeter, volume = Ranks(w.comm).add(local)
-    return float(perimeter), float(volume)
 
 
 def measures(vertices: Array) -> Array:
@@ -168,18 +120,3 @@ def determinants(a: Array) -> Array:
 def _is_continuous_and_linear(function: Function) -> bool:
     element = function.ufl_element()
     return element.family() in ("Lagrange", "Q") and element.degree() == 1
-
-
-def _staircase(grid: Array) -> list[Array]:
-    """Triangulate polytopes that are products of two simplices: one simplex for each path."""
-    return [grid[:, row, column] for row, column in _paths(*grid.shape[1:3])]
-
-
-@functools.cache
-def _paths(rows: int, columns: int) -> list[tuple[Indices, Indices]]:
-    steps = np.arange(rows + columns - 1)
-    downs = (
-        np.cumsum(np.isin(steps, at).astype(np.intp))
-        for at in itertools.combinations(steps[1:], rows - 1)
-    )
-    return [(row, steps - row) for row in downs]
