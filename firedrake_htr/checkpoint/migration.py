@@ -51,10 +51,16 @@ def _to_version_4(header: Any) -> None:
     for point in (homotopy["point"], shape and shape["point"], stages.get("rounded")):
         if point:
             point["setting"] = setting
+    if shape:
+        shape["ramps"] = [
+            {name: shape.pop(prefix + name, 0) for name in ("weight", "rises")}
+            for prefix in ("", "rule_")
+        ]
     if header["options"]["finish"] == "shape" and "finish" in header["derived"]:
         header["options"]["finish"] = "part"
     history = log["history"]
-    del stages["derivative_check"]["origin"][1:]
+    check = stages["derivative_check"]
+    check["origin"] = next(iter(check["origin"]), None)
     (shape or homotopy)["blocked"] = log.pop("blocked", False)
     homotopy["ends"] = [
         {"w": level["last_design"], "has_moved": level["accepted"] > 0}

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function
+from pyop2 import op2
 
+from ..algebra.parallel import Array
 from ..tape.control_array import ControlArray
 
 REMEDY = (
@@ -46,6 +48,13 @@ class Controls(ControlArray):
         parts |= {k: slice(n, n + 1) for n, k in enumerate(self.scalars, start=self.binary)}
         places = [parts[k] for k in range(len(kinds))]
         super().__init__(list(rf.controls), places, self.binary + len(self.scalars))
+
+    def cells_above(self, values: Array, level: float) -> op2.Subset:
+        """This rank's cells in which a binary field of this array exceeds the level."""
+        highest = Function(self.space)
+        highest.dat.data_wo[:] = values[: self.binary].reshape(-1, self.count).max(axis=1)
+        corners = highest.dat.data_ro_with_halos[highest.cell_node_map().values]
+        return op2.Subset(self.space.mesh().cell_set, np.flatnonzero((corners > level).any(axis=1)))
 
 
 def _kind(control: Any) -> str:

@@ -109,12 +109,8 @@ def bridges(cells: Cells, phi: Array, allowed: Mask) -> Mask:
     return np.isin(cells.owned_numbers, chosen) & (phi <= 0)
 
 
-def specks(cells: Cells, phi: Array) -> tuple[Mask, int]:
-    """The nodes of the pieces that are under three nodes across, and how many pieces those are.
-
-    The largest piece is never a speck.
-    """
+def specks(cells: Cells, phi: Array) -> int:
+    """How many pieces are under three nodes across. The largest is never a speck."""
     piece, count = piece_numbers(cells, phi)
     nodes = cells.ranks.add(np.bincount(piece + 1, minlength=count + 1))[1:]
-    small = np.flatnonzero(nodes < min(3**cells.field.dim, nodes.max(initial=0)))
-    return np.isin(piece, small), len(small)
+    return int(np.count_nonzero(nodes < min(3**cells.field.dim, nodes.max(initial=0))))

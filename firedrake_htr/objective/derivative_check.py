@@ -27,7 +27,7 @@ class Evidence:
     #: For the latest rejected trials, by what share j missed its tangent, and the step's length.
     misses: list[list[float]] = field(default_factory=list)
     #: The merit at the design that those trials began from.
-    origin: list[float] = field(default_factory=list)
+    origin: float | None = None
     #: The accepted steps at odds with their tangents, and the Taylor tests that were made.
     doubts: int = 0
     tests: int = 0
@@ -59,7 +59,7 @@ class DerivativeCheck:
             suspect = self._accepted(change, before, self._ranks.dot(new.dmerit, s))
         else:
             miss = (change - before) / max(abs(before), 1e-9 * abs(change))
-            suspect = self._rejected(miss, self._ranks.dot(s, s) ** 0.5, [old.merit])
+            suspect = self._rejected(miss, self._ranks.dot(s, s) ** 0.5, old.merit)
         if suspect:
             self.state = Evidence(tests=self.state.tests + 1, ratio=self._taylor_test(old, s))
 
@@ -74,7 +74,7 @@ class DerivativeCheck:
         self.state = replace(self.state, doubts=doubts)
         return doubts >= DOUBTS
 
-    def _rejected(self, miss: float, length: float, origin: list[float]) -> bool:
+    def _rejected(self, miss: float, length: float, origin: float) -> bool:
         """Whether j has left its tangent by one share of it, while the steps shrank eightfold."""
         misses = self.state.misses[-7:] if origin == self.state.origin else []
         self.state = replace(self.state, misses=[*misses, [miss, length]], origin=origin)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 
 from ..algebra.parallel import Array
 from ..design.control_map import ControlMap
-from ..design.feasible import FeasibleSet
+from ..design.feasible import GREY, FeasibleSet
 from ..tape.objective import Objective
 from ..tape.peak_block import calibrate, peaks_of
 from .lagrangian import AugmentedLagrangian
@@ -48,13 +49,14 @@ class Merit:
     def forward(self, w: Array, setting: Setting, near: Point | None = None) -> Point | None:
         """The values at w. The derivatives are those of a point nearby, or zero."""
         controls = self.control_map.controls(w, setting.scalars)
-        if (j := self.j.value(controls)) is None:
-            return None
-        point = Point(w, j, near.dj if near else 0 * w, setting)
-        if not self.constraints:
-            return point
-        if (excess := self.constraints.excess(controls)) is None:
-            return None
+        with self.solving_at(controls, setting):
+            if (j := self.j.value(controls)) is None:
+                return None
+            point = Point(w, j, near.dj if near else 0 * w, setting)
+            if not self.constraints:
+                return point
+            if (excess := self.constraints.excess(controls)) is None:
+                return None
         rows = near.limits.gradients if near and near.limits else np.zeros((len(excess), len(w)))
         return self.lagrangian.with_limits(point, excess, rows)
 
@@ -73,17 +75,27 @@ class Merit:
 
     def at_controls(self, controls: Array, setting: Setting) -> Point | None:
         """The same for the controls' array, and with derivatives in that array."""
-        j = self.j.value(controls)
-        excess = self.constraints.excess(controls) if j is not None and self.constraints else None
-        if j is None or (self.constraints and excess is None):
-            return None
-        if (dj := self.j.derivative(controls)) is None:
-            return None
-        point = Point(controls, j, dj, setting)
-        if excess is None:
-            return point
-        rows = self.constraints.gradients(controls, self.lagrangian.idle(excess, setting.weights))
+        with self.solving_at(controls, setting):
+            j = self.j.value(controls)
+            excess = (
+                self.constraints.excess(controls) if j is not None and self.constraints else None
+            )
+            if j is None or (self.constraints and excess is None):
+                return None
+            if (dj := self.j.derivative(controls)) is None:
+                return None
+            point = Point(controls, j, dj, setting)
+            if excess is None:
+                return point
+            rows = self.constraints.gradients(
+                controls, self.lagrangian.idle(excess, setting.weights)
+            )
         return None if rows is None else self.lagrangian.with_limits(point, excess, rows)
+
+    def solving_at(self, controls: Array, setting: Setting) -> AbstractContextManager[None]:
+        """Surround the solves for the controls' array, which the setting may spare the void."""
+        material = self.j.controls.cells_above(controls, GREY) if setting.without_void else None
+        return self.j.solving_on(material)
 
     def at_controls_of(self, w: Array, setting: Setting) -> Point | None:
         """`at_controls` for the unknowns w. That takes no solve if w is the latest point."""
@@ -108,9 +120,9 @@ class Merit:
         return self.lagrangian.with_limits(point, limits.excess, rows)
 
     def held(self, point: Point) -> Setting:
-        """The point's setting, with the scalars kept as they are wherever the design goes next."""
+        """The point's setting, for any design: the scalars stay as they are, and the void is in."""
         values = point.scalars.for_design(point.w, self._ranks)
-        return replace(point.setting, scalars=point.scalars.held(values))
+        return replace(point.setting, scalars=point.scalars.held(values), without_void=None)
 
     def in_user_space(self) -> Merit:
         """The same merit as a function of the user's fields. It takes a setting that is `held`."""

@@ -25,7 +25,7 @@ class Nonlinear(ConstraintTable):
         self._taped = {e.number: _follower(j, e) for e in entries if not e.formula}
         #: Whether any is a formula, which no tape vouches for.
         self.has_formulas = len(self._taped) < len(entries)
-        self._known: tuple[int, Array, Array] | None = None
+        self._known: tuple[tuple[int, bool], Array, Array] | None = None
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -33,12 +33,17 @@ class Nonlinear(ConstraintTable):
     def excess(self, w: Array) -> Array | None:
         """Call it after j's value at w, whose replay serves the functionals on j's tape."""
         j, known = self._j, self._known
-        if known and not j.team.any(known[0] != j.epoch or not np.array_equal(known[1], w)):
+        key = j.epoch, j.cells is None
+        if known and not j.team.any(known[0] != key or not np.array_equal(known[1], w)):
             return known[2]
         values = self._each("forward", w)
         if values is None:
             return None
-        self._known = j.epoch, w, self.signs * (np.concatenate([[], *values]) - self.limits)
+        self._known = (
+            (j.epoch, j.cells is None),
+            w,
+            self.signs * (np.concatenate([[], *values]) - self.limits),
+        )
         return self._known[2]
 
     def gradients(self, w: Array, idle: Collection[int] = ()) -> Array | None:

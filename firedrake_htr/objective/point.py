@@ -36,6 +36,8 @@ class Setting:
 
     scalars: Scalars
     weights: Weights
+    #: Whether the solves leave out the void. None means that this has not been tried.
+    without_void: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,7 @@ def transferred(old: Run, setup: Setup, carry: Callable[[Array], Array]) -> Stag
     w, cut = setup.team.agree(shapes.feasible.nearest(stages.point.w)), None
     if shape:
         # Finer cells leave the sizes and the rules less of a margin.
-        shape.state.rises = shape.state.rule_rises = 0
+        shape.state.ramps = [replace(ramp, rises=0) for ramp in shape.state.ramps]
         near = shapes.redistanced(shape.cut)
         if cut := shapes.feasible_near(near, shape.state.multipliers > 0):
             shape.state.phi = setup.team.agree(cut.phi)

@@ -86,7 +86,7 @@ def _on_the_shape(stages: Stages, findings: Findings) -> Iterator[str]:
             yield (
                 f"With its perimeter paid for, it is no better than the {name} design: lower gamma"
             )
-    if loose := specks(shapes.cells, phi)[1]:
+    if loose := specks(shapes.cells, phi):
         yield (
             f"It has {loose} loose speck{'s' * (loose > 1)}, under three nodes across: raise gamma "
             "or refine the mesh"

@@ -45,7 +45,9 @@ def measures(stages: Stages, answer: Point, problem: Problem) -> dict[str, Any]:
         multipliers = part.state.multipliers.tolist() if part.moves else multipliers
     if control_map.cellwise:  # A path along the cells' sides would favour the mesh's directions.
         perimeters = np.array([shape.perimeter for shape in shapes])
-        volume = stages.field.ranks.dot(control_map.user_feasible.mass, (answer.w > 0.5).astype(float))
+        volume = stages.field.ranks.dot(
+            control_map.user_feasible.mass, (answer.w > 0.5).astype(float)
+        )
     else:
         middle = Cut(stages.shapes.cells, answer.w - 0.5)
         perimeters = stages.field.ranks.add(stages.shapes.columns(middle.integrals()).sum(axis=0))

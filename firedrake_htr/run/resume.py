@@ -111,13 +111,16 @@ def _difference(setup: Setup, saved: Saved, gamma: float) -> str:
     j, nonlinear, field = setup.problem.j, setup.problem.nonlinear, setup.shapes.field
     point = saved.stages.point
     controls = setup.merit.control_map.controls(point.w, point.scalars)
-    found, scale = j.value(controls), abs(point.j) + gamma * field.length ** (field.dim - 1)
+    with setup.merit.solving_at(controls, point.setting):
+        found = j.value(controls)
+        excess = nonlinear.excess(controls) if point.limits and found is not None else None
+    scale = abs(point.j) + gamma * field.length ** (field.dim - 1)
     if found is None or abs(found - point.j) > j.tolerance * scale:
         now = j.failure if found is None else f"is now {j.sense * found:.6g}"
         return f"j at its design was {j.sense * point.j:.6g}, and {now}"
     if not point.limits:
         return ""
-    if (excess := nonlinear.excess(controls)) is None:
+    if excess is None:
         return f"at its design, {j.failure}"
     then, values = nonlinear.values(point.limits.excess), nonlinear.values(excess)
     off = np.abs(values - then) > j.tolerance * (np.abs(then) + point.weights.sizes)

@@ -193,7 +193,7 @@ class Stages:
         assert shape
         point, table = shape.state.point, ConstraintTable(self._part_inputs.entries)
         multipliers = table.in_order(shape.state.multipliers, merit.lagrangian.multipliers(point))
-        weights = shape.state.weight, shape.state.rule_weight
+        weights = shape.sizes.ramp.weight, shape.rules.ramp.weight
         state = PartState(merit.held(point).scalars.values, multipliers, *weights, priced, given)
         self.rounded, self.part = None, PartStage(shape, self._part_inputs, state)
 

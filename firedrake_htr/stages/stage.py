@@ -16,6 +16,7 @@ from ..objective.derivative_check import DerivativeCheck
 from ..objective.lbfgs import LBFGS
 from ..objective.merit import Merit
 from ..objective.point import Point
+from ..objective.void import without_its_void
 from ..options import Options
 from ..records import Iteration
 from ..subproblems.interface import SubproblemSolver
@@ -106,6 +107,8 @@ class Stage(ABC):
             self.move_to(
                 work.merit.lagrangian.update(point, before if record.accepted and same else None)
             )
+        if record.accepted and work.options.finish != "nodes":
+            self.move_to(without_its_void(work.merit, self.state.point))
         return record
 
     def move_to(self, point: Point) -> None:

@@ -191,10 +191,6 @@ class SubproblemSolver(ABC):
         scaling = Scaling(problem)
         return scaling.back(self._convex(scaling.problem, guess and scaling.forward(guess)))
 
-    def is_large(self, unknowns: int) -> bool:
-        """Whether inexact steps save time on a mesh with this many."""
-        return False
-
     def nearly_convex(self, problem: Subproblem, guess: Step) -> Step:
         """A step with most of the minimiser's gain, where the radius is out of reach.
 

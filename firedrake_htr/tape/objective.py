@@ -87,6 +87,9 @@ class Objective:
         #: Where the tape was last evaluated, j there, and the tape's count of replays then.
         self._at: Array | None = None
         self._j, self._replay = 0.0, 0
+        #: The subset of cells that linear solves now keep to, and whether there was one then.
+        self.cells: Any = None
+        self._was_partial = False
         #: The leader's serves all. Without one, pyadjoint replays every block.
         self.fast: FastReplay | None = None
         #: It rises whenever values that were had at a design may no longer hold.
@@ -138,6 +141,7 @@ class Objective:
             j = self.attempt("forward", lambda: self._evaluate(w), self._counts("forward"))
         if (j := self.team.agree(j)) is not None:
             self._at, self._j, self._replay = w, j, self._replays()
+            self._was_partial = self._leader.cells is not None
         return j
 
     def derivative(self, w: Array) -> Array | None:
@@ -145,6 +149,15 @@ class Objective:
         if self.value(w) is None:
             return None
         return self.team.agree(self.attempt("adjoint", self._derivative, self._counts("adjoint")))
+
+    @contextmanager
+    def solving_on(self, cells: Any) -> Iterator[None]:
+        """Within it, linear solves keep to this subset, if any. Each design must have its own."""
+        self.cells = cells
+        try:
+            yield
+        finally:
+            self.cells = None
 
     def changed_by(self, action: Callable[[], object]) -> bool:
         """Run the user's code, and tell whether it changed j. That takes no solve."""
@@ -183,6 +196,7 @@ class Objective:
     def _is_at(self, w: Array) -> bool:
         """Whether the tape holds this functional at w. Others may have replayed it since."""
         here = self._at is not None and np.array_equal(self._at, w)
+        here = here and self._was_partial == (self._leader.cells is not None)
         if here and self._tape and self._replays() != self._replay:
             # Under a checkpoint schedule, a replay prepares the adjoint of one functional.
             scheduled = self._tape._checkpoint_manager is not None
@@ -257,7 +271,11 @@ class Objective:
 
     def _replaying_fast(self, kind: str) -> AbstractContextManager[None]:
         fast, tolerance = self._leader.fast, self.own.tolerance
-        return fast.of(self._tape, tolerance, kind == "forward") if fast else nullcontext()
+        return (
+            fast.of(self._tape, tolerance, kind == "forward", self._leader.cells)
+            if fast
+            else nullcontext()
+        )
 
     @contextmanager
     def _on_own_tape(self, kind: str) -> Iterator[None]:

@@ -106,5 +106,4 @@ def test_bridges_span_narrow_gaps_alone():
     found = bridges(cells, phi, node >= 0)
     assert sorted(COMM_WORLD.allreduce(node[found].tolist())) == [3, 7, 8]
     assert COMM_WORLD.allreduce(node[bridges(cells, phi, node != 8)].tolist()) == [3]
-    small, count = specks(cells, phi)
-    assert count == 1 and sorted(COMM_WORLD.allreduce(node[small].tolist())) == [15, 16]
+    assert specks(cells, phi) == 1

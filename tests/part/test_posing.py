@@ -174,6 +174,16 @@ class Tripled(Doubled):
         return 3 * inputs[0]
 
 
+class Boastful(Doubled):
+    def evaluate_adj_component(self, inputs, seeds, *_):
+        return 2e4 * seeds[0]
+
+
+class BoastsOnThePart(Doubled):
+    def posed_on(self, mesh, inputs):
+        return Boastful(*inputs).value
+
+
 def ball(kind):
     mesh = UnitSquareMesh(12, 12)
     rf = taped(
@@ -190,6 +200,13 @@ def test_a_block_with_posed_on_gets_its_part():
 def test_a_pose_that_gives_another_j_is_not_believed():
     result = ball(Tripled)
     assert not result.shape.as_built and "a copy of its tape gives" in result.message
+
+
+def test_a_part_whose_derivative_predicts_nothing_is_not_converged():
+    with pytest.warns(ConvergenceWarning, match="does not predict j"):
+        result = ball(BoastsOnThePart)
+    assert result.status == "part_failed"
+    assert result.shape.j == pytest.approx(-2 * np.pi * 0.35**3 / 3, rel=0.02)
 
 
 def test_if_the_stage_fails_the_shape_comes_back_and_the_status_says_so():

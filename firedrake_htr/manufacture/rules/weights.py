@@ -10,8 +10,8 @@ from .probing import Miss
 
 #: At first, a miss of one cell feels this many times the mean force on the boundary.
 FIRST_WEIGHT = 10.0
-#: The factor of each rise, and the most rises.
-GROWTH, RISES = 3.0, 3
+#: The most times that the weight rises.
+RISES = 3
 #: The miss at the worst place, in cells, that is small enough. Each rule has one for the mean.
 WORST = 0.5
 #: A rule is broken where it is missed by this many cells.

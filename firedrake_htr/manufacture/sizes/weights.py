@@ -21,8 +21,8 @@ REPRESENTED = 2.0
 MARGIN = 0.3
 #: At first, a part that lacks all of its size feels this many times the mean force on the boundary.
 FIRST_WEIGHT = 3.0
-#: The factor of each rise, and the most rises.
-GROWTH, RISES = 3.0, 5
+#: The most times that the weight rises.
+RISES = 5
 #: The most for sizes that only keep false joints away, and that the part's stage will drop. That
 #: saves an L under a stress norm a fifth of its solves, and the gripper 7%.
 RISES_BEFORE_A_PART = 2

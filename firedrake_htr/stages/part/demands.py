@@ -7,8 +7,8 @@ import numpy as np
 from ...algebra.parallel import Array
 from ...levelset.phase_field import C0
 from ...manufacture.rules import weights as rule_weights
-from ...manufacture.sizes import weights as size_weights
 from ...part.terms import Demands, Growth, Terms
+from ..shape.penalty import GROWTH
 from ..shape.stage import ShapeStage
 from .state import PartState
 
@@ -50,8 +50,8 @@ def press(state: PartState, shape: ShapeStage, terms: Terms, distances: Array) -
     thin = 0 < lacking <= max(OUT_OF_REACH, 0.8 * state.lacking)
     state.lacking = lacking if thin else state.lacking
     off = any(miss.worst > rule_weights.WORST * field.h for miss in terms.misses(distances))
-    state.size_weight *= size_weights.GROWTH if thin else 1.0
-    state.rule_weight *= rule_weights.GROWTH if off else 1.0
+    state.size_weight *= GROWTH if thin else 1.0
+    state.rule_weight *= GROWTH if off else 1.0
     return thin or off
 
 

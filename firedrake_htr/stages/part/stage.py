@@ -29,37 +29,22 @@ from ...tape.posing.compiling import without_vectorising
 from ...tape.posing.spaces import CannotPose
 from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
+from . import pacing
 from .dead_material import dead_lumps, without_its_lumps
 from .demands import demands_on, growth_beyond, press
 from .descent import Descent, Outcome
 from .meshes import FINER, Meshes
+from .pacing import EXPONENTS, LANDING, LARGE_GAIN, MESHES, STEPS
 from .positions import Positions
 from .state import PartState, Task
 from .verification import hot_corners, measured, missing_margins, refuse_an_absurd_j, verified
 
-#: The most steps on one mesh, and the most tries to land on the limits.
-STEPS, LANDINGS = 12, 6
-#: The most meshes, unless each gains this share of the objective.
-MESHES, LARGE_GAIN = 10, 0.01
-#: A gain is negligible below this share of `tol` times the worth of a cell. A mesh whose steps
-#: gain the second many times that is followed by another, if it was cramped. Half of it
-#: takes a fifth more designs, for half a per cent of the objective at most.
-NEGLIGIBLE, WORTH_A_MESH = 0.03, 20.0
-#: Steps lower a peak partly by fitting their mesh, and the next mesh takes that back. A gain under
-#: this share of such a setback is no reason for another.
-OF_A_SETBACK = 0.4
+#: The most tries to land on the limits.
+LANDINGS = 6
 #: By the dimension, the finest that its meshes get while a finer one shows other values.
 FINEST = {2: 0.2, 3: 0.6}
 #: How often a limit gets a wider margin, if the finest mesh's check still finds it broken.
 TIGHTENINGS = 2
-#: The most that a limit is missed by, as a share, for the last steps to do nothing but meet it.
-LANDING = 0.02
-#: A limit that is missed by this share needs a new mesh, once full steps hardly near it.
-FAR_OFF = 0.1
-#: Dead lumps are looked for after every so many meshes.
-BETWEEN_CUTS = 3
-#: Those of a peak's norm, from mesh to mesh.
-EXPONENTS = (16.0, 32.0, 50.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,19 +236,8 @@ class PartStage:
         state, descent = self.state, self._posed()
         negligible, violation = self._negligible(descent), descent.violation
         outcome = self._moved(descent, lambda: descent.step(state.radius, negligible))
-        if outcome.name == "accepted" and outcome.actual:
-            ratio = outcome.actual / outcome.predicted
-            factor = 1.5 if ratio > 0.6 else 1 if ratio > 0.2 else 0.6
-            state.radius = min(1.0, factor * state.radius)
-        elif outcome.name != "stationary":
-            is_far_off = (outcome.actual or 0) < -2 * outcome.predicted
-            state.radius = min(state.radius, outcome.length) / (4 if is_far_off else 2)
-        state.steps += 1
-        is_stuck = outcome.name == "accepted" and state.radius == 1 and descent.is_cramped
-        is_stuck = is_stuck and descent.violation > max(
-            FAR_OFF, min(violation - FAR_OFF / 5, 0.9 * violation)
-        )
-        if outcome.name == "stationary" or is_stuck or state.steps >= STEPS or state.radius < 0.01:
+        state.radius, state.steps = pacing.next_radius(state.radius, outcome), state.steps + 1
+        if pacing.ends_the_steps(state, descent, outcome, violation):
             state.task = self._after_the_steps(descent, outcome.name == "stationary")
         return outcome
 
@@ -272,20 +246,15 @@ class PartStage:
         assert state.values_before is not None
         gain = descent.fall_from(state.values_before, state.cost_before)
         state.values_before, state.cost_before = descent.position.values, descent.cost
-        promising = gain > max(
-            WORTH_A_MESH * self._negligible(descent), OF_A_SETBACK * state.setback
-        )
-        promising &= descent.is_cramped or not stationary
-        peak_counts = (self.problem.peaked & np.append(True, state.multipliers != 0)).any()
-        promising |= bool(peak_counts) and state.meshes < len(EXPONENTS)
-        is_missed = press(state, self._shape, *self.terms())
-        further = is_missed or descent.violation > LANDING or promising
-        is_due = state.meshes < MESHES - 2 and not (further and state.meshes % BETWEEN_CUTS)
-        if is_due and not (state.priced or state.rebuilt):
+        promising = pacing.is_promising(state, descent, gain, self._negligible(descent), stationary)
+        is_missed, is_off = press(state, self._shape, *self.terms()), descent.violation > LANDING
+        if state.meshes < MESHES:
+            further = promising or is_missed or is_off
+        else:
+            further = promising and gain > LARGE_GAIN * self._size() and not is_off
+        if pacing.is_due_a_cut(state, further):
             state.lumps = dead_lumps(descent, self.background, state.boldness)
             further |= state.lumps is not None
-        if state.meshes >= MESHES:
-            further = promising and gain > LARGE_GAIN * self._size() and descent.violation < LANDING
         return Task.MESH if further else self._land_or_verify(descent)
 
     def _land(self) -> Outcome:
@@ -360,8 +329,7 @@ class PartStage:
         return float(abs(self._work.merit.j.factor * values[0]) + sum(costs))
 
     def _negligible(self, descent: Descent) -> float:
-        worth = np.clip(0.4 * self._size(), 0.05 * descent.scales.worth, descent.scales.worth)
-        return float(NEGLIGIBLE * self._work.options.tol * worth)
+        return pacing.negligible(descent, self._size(), self._work.options.tol)
 
     def _demands(self) -> Demands:
         return demands_on(self.state, self._shape, self._growth)

@@ -9,7 +9,7 @@ from ...design.shapes import Shapes
 from ...levelset.cut import Cut
 from ...levelset.distance import unit_slope
 from ...levelset.exclusion import best_other
-from ...levelset.pieces import bridges, piece_numbers, specks
+from ...levelset.pieces import bridges, piece_numbers
 
 #: Pieces are joined across a narrow gap where the phase field is above this.
 THREAD = 0.15
@@ -63,8 +63,7 @@ def _joined(shapes: Shapes, filling: Array) -> Array:
     sharp = filling + 0.5 * field.sizes**2 * (field.K @ filling) / (field.prices * field.mass)
     # The inverse of the energy's optimal profile. A tie is outside, however it rounds.
     phi = np.arcsin(np.clip(2 * np.where(shapes.fixed, filling, sharp) - 1 - 1e-9, -1, 1))
-    beside_a_speck = field.widened(specks(cells, phi)[0], 2)
-    phi[bridges(cells, phi, ~shapes.fixed & ((filling > THREAD) | beside_a_speck))] = 0.3
+    phi[bridges(cells, phi, ~shapes.fixed & (filling > THREAD))] = 0.3
     # What the sharpening alone has made, and is still loose, goes.
     piece, count = piece_numbers(cells, phi)
     cores = field.ranks.add(np.bincount(piece + 1, filling > 0.5, count + 1))

@@ -8,7 +8,7 @@ from ...manufacture.sizes.term import LeastSize
 from ...manufacture.sizes.unit_slope import UnitSlope
 from ...objective.terms import Term
 from ...options import SIZES
-from .penalty import SETTLED, Penalty
+from .penalty import Penalty
 
 
 class LeastSizes(Penalty):
@@ -33,44 +33,30 @@ class LeastSizes(Penalty):
         return not (self.stage.work.options.min_gap or self.stage.state.mendings)
 
     def terms(self) -> list[Term]:
-        return [self.term(self.lengths), UnitSlope(self.stage.state.weight)] if self.lengths else []
+        return [self.term(self.lengths), UnitSlope(self.ramp.weight)] if self.lengths else []
 
     def term(self, lengths: dict[int, float]) -> LeastSize:
-        return weights.size_term(self.stage.shapes, self._sizes(lengths), self.stage.state.weight)
+        return weights.size_term(self.stage.shapes, self._sizes(lengths), self.ramp.weight)
 
-    def value(self) -> float:
-        """Its part of the present shape's objective."""
-        return self.term(self.lengths).value(self.stage.cut) if self.lengths else 0.0
+    def first_weight(self) -> float:
+        return weights.first_weight(self.lengths, self.stage.pressure(), self.stage.price)
 
-    def are_missed(self) -> bool:
+    def most_rises(self) -> int:
+        options = self.stage.work.options
+        is_dropped = options.finish == "part" and not (options.sizes or options.overhang)
+        return weights.RISES_BEFORE_A_PART if is_dropped else weights.RISES
+
+    def is_missed(self) -> bool:
         stage, lengths = self.stage, self.lengths
         return bool(lengths) and weights.misses_a_size(
-            stage.shapes, self._sizes(lengths), stage.cut, stage.state.rises
+            stage.shapes, self._sizes(lengths), stage.cut, self.ramp.rises
         )
 
-    def begin(self) -> None:
-        if lengths := self.lengths:
-            stage = self.stage
-            stage.state.weight = weights.first_weight(lengths, stage.pressure(), stage.price)
-            stage.state.rises = 0
-
-    def press(self, predicted: float) -> None:
-        """A shape at rest is trimmed first, which may make the rise needless."""
-        stage, state, shapes = self.stage, self.stage.state, self.stage.shapes
-        options = stage.work.options
-        is_dropped = options.finish == "part" and not (options.sizes or options.overhang)
-        can_rise = state.rises < (weights.RISES_BEFORE_A_PART if is_dropped else weights.RISES)
-        settled = state.at_rest or (can_rise and predicted < SETTLED * self.value())
-        if not (settled and self.are_missed()):
-            return
-        if state.at_rest and stage.take_regardless(
-            weights.trimmed(shapes, self._sizes(self.lengths), stage.cut, state.rises)
-        ):
-            return
-        if can_rise:
-            state.weight, state.rises = weights.GROWTH * state.weight, state.rises + 1
-            stage.wake_gently()
-            stage.take_regardless(shapes.without_films(stage.cut))
+    def trim(self) -> bool:
+        stage, sizes = self.stage, self._sizes(self.lengths)
+        return stage.take_regardless(
+            weights.trimmed(stage.shapes, sizes, stage.cut, self.ramp.rises)
+        )
 
     def _sizes(self, lengths: dict[int, float]) -> weights.Sizes:
         return weights.Sizes(lengths, self.open_walls)

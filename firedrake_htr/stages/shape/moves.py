@@ -29,7 +29,7 @@ STEPS, BEHIND = 20, 4.0
 
 def try_a_move(stage: ShapeStage) -> Iteration | None:
     """Try the next move from a shape that is at rest. Return None if there is none."""
-    too_thin = stage.sizes.are_missed()
+    too_thin = stage.sizes.is_missed()
     if not (cut := _next_candidate(stage, too_thin)):
         return None
     old, before = stage.state.point, stage.objective

@@ -7,7 +7,7 @@ from ...manufacture.rules.probing import Miss
 from ...manufacture.rules.term import RuleTerm
 from ...objective.terms import Term
 from ...records import Iteration
-from .penalty import SETTLED, Penalty
+from .penalty import Penalty
 
 #: The tries in turn: +1 adds the material that the rules ask for, and −1 removes what they forbid.
 MENDINGS = (1, -1, -1, 1)
@@ -20,21 +20,14 @@ class ProcessRules(Penalty):
     def broken(self) -> list[Miss]:
         return weights.broken(self._term().misses(self.stage.cut), self.stage.field.h)
 
-    def begin(self) -> None:
-        stage = self.stage
-        if stage.work.rules:
-            weight = weights.first_weight(stage.pressure(), stage.price, stage.field.h)
-            stage.state.rule_weight, stage.state.rule_rises = weight, 0
+    def first_weight(self) -> float:
+        return weights.first_weight(self.stage.pressure(), self.stage.price, self.stage.field.h)
 
-    def press(self, predicted: float) -> None:
-        stage, state, term = self.stage, self.stage.state, self._term()
-        if not stage.work.rules or state.rule_rises >= weights.RISES:
-            return
-        settled = state.at_rest or predicted < SETTLED * term.value(stage.cut)
-        if settled and weights.are_missed(term.misses(stage.cut), stage.field.h):
-            state.rule_weight *= weights.GROWTH
-            state.rule_rises += 1
-            stage.wake_gently()
+    def most_rises(self) -> int:
+        return weights.RISES
+
+    def is_missed(self) -> bool:
+        return weights.are_missed(self._term().misses(self.stage.cut), self.stage.field.h)
 
     def mend(self) -> Iteration | None:
         """Go on from a mended shape. None means that nothing is broken, or that no try is left.
@@ -60,4 +53,4 @@ class ProcessRules(Penalty):
         return None
 
     def _term(self) -> RuleTerm:
-        return RuleTerm(self.stage.shapes, self.stage.work.rules, self.stage.state.rule_weight)
+        return RuleTerm(self.stage.shapes, self.stage.work.rules, self.ramp.weight)

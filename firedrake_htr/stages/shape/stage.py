@@ -19,7 +19,7 @@ from ..acceptance import try_step
 from ..stage import Stage, Workspace
 from ..stiffness import stiffness
 from .least_sizes import LeastSizes
-from .penalty import Penalty
+from .penalty import Penalty, Ramp
 from .process_rules import ProcessRules
 from .step import minimise
 
@@ -45,19 +45,15 @@ class ShapeState:
     blocked: bool = False
     #: Whether the point is still the homotopy's, as it is until the first step.
     new: bool = False
-    #: With a least size, the weight of its term, and how often that has been raised.
-    weight: float = 0.0
-    rises: int = 0
+    #: One for each of the stage's penalties.
+    ramps: list[Ramp] = field(default_factory=lambda: [Ramp(), Ramp()])
     #: How many moves were kept and refused, and 1 at the nodes that the refused ones had changed.
     kept_moves: int = 0
     refused_moves: int = 0
     refused_nodes: Nodal | None = None
     #: Whether a move has removed a part that was too thin. No other may then bring it back.
     thinned: bool = False
-    #: The weight and the rises for the rules of a process.
-    rule_weight: float = 0.0
-    rule_rises: int = 0
-    #: How often a shape that broke one has been mended.
+    #: How often a shape that broke a rule of the process has been mended.
     rule_mendings: int = 0
     #: How often false joints have been mended, and the place of one that is left.
     mendings: int = 0
@@ -93,11 +89,11 @@ class ShapeStage(Stage):
 
     @property
     def sizes(self) -> LeastSizes:
-        return LeastSizes(self)
+        return LeastSizes(self, 0)
 
     @property
     def rules(self) -> ProcessRules:
-        return ProcessRules(self)
+        return ProcessRules(self, 1)
 
     @property
     def penalties(self) -> list[Penalty]:

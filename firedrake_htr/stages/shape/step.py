@@ -16,7 +16,7 @@ from ...design.shapes import Shapes
 from ...levelset.cut import Cut
 from ...levelset.distance import LAYERS
 from ...levelset.exclusion import contest
-from ...objective.terms import Curvature, Term
+from ...objective.terms import Term
 from ...subproblems.exchange import with_room
 from ...subproblems.interface import Region, Step, Subproblem, SubproblemSolver
 
@@ -87,7 +87,7 @@ class _Descent:
             new = shapes.restored(moved, shapes.binding(cut, d))
             gain = value - model.value(new) if new else 0.0
             if gain < 0.75 * predicted:
-                before, after = (self._force(model, shapes, each) for each in (cut, moved))
+                before, after = (self._force(model, shapes, each) for each in (cut, new or moved))
                 squares = d**2 + 0.01 * shapes.field.ranks.max(d**2, 1e-300)
                 factor = 4 if gain < 0.25 * predicted else 1
                 secants += factor * np.maximum((after - before - foreseen) * d, 0) / squares
@@ -124,7 +124,9 @@ class _Descent:
         field, h, ranks = shapes.field, shapes.field.h, shapes.field.ranks
         surface = cut.integrals(cut.slope**-2) + TRACE * field.mass / h * band
         curvature = model.curvature(cut)
-        tension, diagonal = self._hessian(curvature, shapes, cut, surface)
+        # The last part holds a boundary that could otherwise shift as a whole at no cost.
+        tension = curvature.tension
+        diagonal = curvature.diagonal + surface * tension / field.length**2
         diagonal = np.where(band, diagonal + secants / damping, ranks.max(diagonal))
         low_rank = curvature.low_rank
         low_rank = low_rank and LowRank(h * low_rank.vectors, low_rank.weights)
@@ -147,29 +149,12 @@ class _Descent:
             if shapes.feasible.exclusive:
                 leading, room = contest(shapes.columns(cut.phi))
                 step = with_room(self._solver.convex, problem, guess, leading, room / h)
-            elif self._solver.is_large(field.unknowns) or (root is not None and field.dim == 3):
-                # A penalty couples distant nodes, and in 3D its factors would take most of a run.
-                # Elsewhere exact steps cost 5% of the time, and let a resumed run repeat itself.
-                step = self._solver.nearly_convex(problem, guess)
             else:
-                step = self._solver.convex(problem, guess)
+                step = self._solver.nearly_convex(problem, guess)
             foreseen = problem.times(step.d) / h
         found = step.multipliers
         self.multipliers = np.where(np.isfinite(found), found, self.multipliers)
         return h * step.d, -step.value, foreseen
-
-    def _hessian(
-        self, curvature: Curvature, shapes: Shapes, cut: Cut, surface: Array
-    ) -> tuple[float, Array]:
-        """The tension and the diagonal. `surface` is Γ's measure at a node."""
-        field = shapes.field
-        pressure = (curvature.pressure - self.multipliers @ shapes.rows) / field.mass
-        spring = cut.integrals(np.maximum(cut.rise(pressure), 0) / cut.slope)
-        # The last part holds a boundary that could otherwise shift as a whole at no cost.
-        diagonal = curvature.diagonal + spring + surface * curvature.tension / field.length**2
-        # More tension, so that the step is smooth from cell to cell.
-        smoothing = field.h**2 * field.ranks.sum(diagonal) / field.ranks.sum(surface)
-        return curvature.tension + smoothing, diagonal
 
     def _force(self, model: Term, shapes: Shapes, cut: Cut) -> Array:
         """The Lagrangian's derivative in φ."""

@@ -55,14 +55,11 @@ class PetscSolver(SubproblemSolver):
         kept = ranks.count(nodes)
         return kept > 0 and ranks.count(~nodes) > max(DROPPED, kept / 2)
 
-    def is_large(self, unknowns: int) -> bool:
-        return unknowns >= ROUGH_FROM
-
     def rough(
         self, problem: Subproblem, guess: Step | None, rtol: float, atol: float
     ) -> Step | None:
         region = problem.region
-        if not self.is_large(problem.K.mat.getSize()[0]) or region.norm != "l2":
+        if problem.K.mat.getSize()[0] < ROUGH_FROM or region.norm != "l2":
             return None
         multipliers = np.nan_to_num(guess.multipliers) if guess else np.zeros_like(region.rhs)
         with np.errstate(all="ignore"):

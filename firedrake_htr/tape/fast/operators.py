@@ -45,12 +45,18 @@ class Matrix:
         self._places = [position[item] for item in self.inputs]
         self._key = key, layout_of(bcs), settings.key
 
-    def at(self, values: list[Any], store: Store, recurring: bool = True) -> Operator:
+    def at(
+        self,
+        values: list[Any],
+        store: Store,
+        recurring: bool = True,
+        kind: type[Operator] | None = None,
+    ) -> Operator:
         """The operator at these values. Only one that is `recurring` is worth its own solver."""
         own = [values[k] for k in self._places]
         operator = store.solver(
-            self._key,
-            lambda: Operator(self, own),
+            (self._key, kind is None),
+            lambda: (kind or Operator)(self, own, store),
             (lambda kept: kept.holds(own)) if recurring else None,
             self.ranks,
         )
@@ -62,7 +68,10 @@ class Matrix:
 class Operator:
     """It works on this rank's arrays, which are zero at the Dirichlet nodes."""
 
-    def __init__(self, matrix: Matrix, values: list[Any]) -> None:
+    is_partial = False
+
+    def __init__(self, matrix: Matrix, values: list[Any], store: Store) -> None:
+        self._store = store
         self._settings, self._ranks, self._space = matrix.settings, matrix.ranks, matrix.space
         self._copies, self._meshes = Copies(matrix.inputs, values), matrix.form.ufl_domains()
         form, solution = self._copies.put_into(matrix.form), Function(matrix.space)
@@ -169,9 +178,9 @@ class Operator:
         self, load: Array, guess: Array | None, transposed: bool, most: int
     ) -> tuple[Array, int]:
         """The iterate after at most so many iterations, and PETSc's reason for stopping there."""
-        x, b = self._A.createVecs()
-        b.array[:], x.array[:] = load, 0 if guess is None else guess
         with krylov_solver(self._solver, renew=False) as ksp:
+            x, b = ksp.getOperators()[0].createVecs()
+            b.array[:], x.array[:] = load, 0 if guess is None else guess
             ksp.setInitialGuessNonzero(guess is not None)
             given, ksp.max_it = ksp.max_it, most
             (ksp.solveTranspose if transposed else ksp.solve)(b, x)

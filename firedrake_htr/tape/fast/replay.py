@@ -54,12 +54,18 @@ class FastReplay:
         self.store, self._blocks = Store(), {}
 
     @contextmanager
-    def of(self, tape: Tape | None, tolerance: float, forward: bool) -> Iterator[None]:
-        """`tolerance` is the relative difference between two solves that their settings allow."""
+    def of(
+        self, tape: Tape | None, tolerance: float, forward: bool, cells: Any = None
+    ) -> Iterator[None]:
+        """`tolerance` is the relative difference between two solves that their settings allow.
+
+        Linear solves keep to any subset of `cells`, which is for a tape that has passed its checks.
+        """
         self.store.replay += forward
         taken = [
             fast for block in (tape.get_blocks() if tape else []) if (fast := self._fast(block))
         ]
+        self.store.cells = cells
         for fast in taken:
             fast.tolerance = tolerance
             vars(fast.block).update({name: getattr(fast, name) for name in METHODS})
@@ -127,7 +133,7 @@ class FastBlock:
         if output.is_control or (markings and not output.is_control_dependent):
             return
         fast = self._try(self._way.forward, self._inputs())
-        if fast is NOTHING or "solution" not in self.checked:
+        if fast is NOTHING or self._is_unchecked({"solution"}):
             type(block).recompute(block)
             self._compare("solution", fast, output.saved_output)
             self.depends_on_history = False
@@ -146,7 +152,7 @@ class FastBlock:
             return
         inputs = self._inputs()
         adjoint = self._try(self._way.adjoint, inputs, seed)
-        if adjoint is NOTHING or not self.checked >= {"adjoint", *(k for k, _ in wanted)}:
+        if adjoint is NOTHING or self._is_unchecked({"adjoint", *(k for k, _ in wanted)}):
             derivatives = self._plain_derivatives(inputs, seed, wanted, adjoint)
         else:
             derivatives = [self._way.derivative(inputs, seed, adjoint, k) for k, _ in wanted]
@@ -154,6 +160,9 @@ class FastBlock:
         for (_, variable), derivative in zip(wanted, derivatives, strict=True):
             if derivative is not None:
                 variable.add_adj_output(derivative)
+
+    def _is_unchecked(self, results: set[Any]) -> bool:
+        return self._replay.store.cells is None and not results <= self.checked
 
     def _plain_derivatives(self, inputs: list[Any], seed: Any, wanted: Any, fast: Any) -> list[Any]:
         """Each fast one is checked from pyadjoint's adjoint, so that only rounding parts them."""

@@ -21,7 +21,8 @@ from ..solver_settings import is_linear
 from .assemblies import KeptForm
 from .forms import LeftToPyadjoint, Sources, copy_into, filled, flat, structure_of, terms_of
 from .newton import Newton
-from .operators import Matrix, layout_of
+from .operators import Matrix, Operator, layout_of
+from .partial import operator_on
 from .settings import Settings
 from .store import Store
 
@@ -151,9 +152,9 @@ class FastSolve:
         equation, values = self._equation, self._at_the_solution(taped)
         load, last = equation.free * flat(seed), self._block.adj_sol
         guess = None if last is None else flat(last)
-        operator = equation.matrix.at(values, self._store, equation.is_linear)
+        operator = self._operator(equation.matrix, values)
         if (adjoint := operator.solve_adjoint(load, guess)) is None:
-            operator = equation.transposed_matrix.at(values, self._store, equation.is_linear)
+            operator = self._operator(equation.transposed_matrix, values)
             adjoint = operator.solve(load, guess)
         return filled(Function(equation.space), equation.free * adjoint)
 
@@ -171,6 +172,11 @@ class FastSolve:
             return None
         return equation.pulled_back(values, place, adjoint)
 
+    def _operator(self, matrix: Matrix, values: list[Any]) -> Operator:
+        if self._equation.is_linear and self._equation.settings.plain:
+            return operator_on(matrix, values, self._store)
+        return matrix.at(values, self._store, self._equation.is_linear)
+
     def _at_the_solution(self, taped: list[Any]) -> list[Any]:
         solution = self._block.get_outputs()[0].saved_output
         return self._equation.at(self._sources.values(taped), solution)
@@ -186,7 +192,7 @@ class FastSolve:
     def _solve_linear(self, values: list[Any], last: Array | None) -> Function:
         """One solve, or for F == 0 Newton's method, whose Jacobian is the same at each step."""
         equation, u = self._equation, values[self._equation.unknown]
-        operator = equation.forward_matrix.at(values, self._store)
+        operator = self._operator(equation.forward_matrix, values)
         rtol, atol, stol, most = equation.settings.newton_tolerances
         start, residual = flat(u), equation.residual(values)
         load, x = operator.times(equation.free * start) - residual, start
@@ -201,7 +207,11 @@ class FastSolve:
             filled(u, x := x - step)
             if once or equation.norm(step) <= stol * equation.norm(x):
                 break
-            residual = equation.residual(values)
+            residual = (
+                residual - operator.times(step)
+                if operator.is_partial
+                else equation.residual(values)
+            )
         else:
             raise ConvergenceError(f"Newton's method did not converge in {most} iterations.")
         operator.remember(self._block, load, equation.free * x)

@@ -38,6 +38,9 @@ class Store:
         self.replay = 0
         #: Whether one of the user's solvers has claimed to converge, and had not.
         self.unsound = False
+        #: The subset of cells that linear solves keep to, if any, and whether one could not.
+        self.cells: Any = None
+        self.needed_all_cells = False
         self._forms: dict[Hashable, Any] = {}
         #: For each solver, its key and the replay of its last use. The latest comes last.
         self._solvers: dict[Any, tuple[Hashable, int]] = {}

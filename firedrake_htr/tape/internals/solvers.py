@@ -49,6 +49,11 @@ def krylov_solver(solver: Any, renew: bool) -> Iterator[PETSc.KSP]:
         yield snes.ksp
 
 
+def assemble_anew(solver: Any, form: Any) -> PETSc.Mat:
+    """A linear variational solver's matrix, with the entries of another form like its own."""
+    return assemble(form, tensor=solver._ctx._jac, bcs=solver._problem.bcs).petscmat
+
+
 def of_one_solver(block: Any, other: Any) -> bool:
     """Whether both blocks are solves of one solver object."""
     return hasattr(block, "_ad_solvers") and block._ad_solvers is getattr(
