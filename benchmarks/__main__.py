@@ -8,16 +8,13 @@ import warnings
 
 #: For each command, the functions of `studies/` that it calls.
 BENCHMARKS = {
+    "part": ["part.main", "part.limits"],
     "suite": ["suite.main"],
     "field": ["field.main", "limits.main"],
     "manufacture": ["sizes.main", "photonics.main", "rules.main", "rules.against_pymoto"],
-    "accuracy": ["accuracy.disc", "accuracy.balls", "adaptive.verified"],
-    "part": ["part.main", "part.limits"],
-    "adaptive": ["adaptive.main", "adaptive.showpiece"],
-    "inverse": ["inverse.main", "inverse.laws"],
-    "tomography": ["tomography.simulated", "tomography.measured"],
-    "speed": ["by_hand.main", "cantilever_3d.main", "cantilever_3d.large"],
-    "scaling": ["scaling.tenfold", "scaling.finishing", "memory.main", "kills.main"],
+    "inverse": ["inverse.main", "tomography.main"],
+    "speed": ["by_hand.main", "cantilever_3d.main", "cantilever_3d.large", "ratios.main"],
+    "scaling": ["scaling.tenfold", "memory.main"],
     "study": ["study.main"],
     "lens": ["lens.paper_run"],
     "pictures": ["pictures.main"],

@@ -94,7 +94,7 @@ def in_new_process(function, *arguments, ranks=1):
 
 def in_new_processes(function, calls):
     """The same for each tuple of arguments, as many at a time as there are cores, up to four."""
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+    with ThreadPoolExecutor(min(len(os.sched_getaffinity(0)), 4)) as pool:
         return list(pool.map(lambda arguments: in_new_process(function, *arguments), calls))
 
 

@@ -7,7 +7,10 @@ from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
 
+from firedrake import BoxMesh
 from pyadjoint import set_working_tape
+
+from firedrake_htr.tape.recording import own_tape
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
@@ -26,3 +29,12 @@ def set_up(name, n=None):
         exec(compile(source, name, "exec"), variables)
     bounds = (variables["pad"], 1) if "pad" in variables else None
     return SimpleNamespace(**variables, bounds=bounds)
+
+
+def cantilever_3d(n, solver_parameters=None):
+    """The demo's problem on hexahedra, with its own solver unless another is given."""
+    source = (DEMOS / "cantilever_3d.py").read_text().partition("\nif refinements")[0]
+    exec(compile(source, "cantilever_3d", "exec"), variables := {})
+    variables["MULTIGRID"] = solver_parameters or variables["MULTIGRID"]
+    with own_tape():
+        return variables["build"](BoxMesh(2 * n, n, n, 2, 1, 1, hexahedral=True))

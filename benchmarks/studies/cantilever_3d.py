@@ -1,21 +1,17 @@
 """The 3D cantilever demo against pyMOTO, each as its users run it, on one core."""
 
-import contextlib
-import io
-import os
-import runpy
-import tempfile
 import time
 
 import numpy as np
 import scipy.ndimage
 
-from ..common import ROOT, publish, time_in_j
-from ..judges.inspection import photograph
+from ..common import publish, run, time_in_j
 from ..judges.ruler import image
 from ..peers import pymoto_peer
+from ..problems.demos import cantilever_3d
 
 BUDGET = 0.15
+PLAIN = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-5}
 
 
 def at_the_budget(values):
@@ -29,18 +25,13 @@ def built(solid):
     return float(pymoto_peer.compliance(domain, density, *conditions).state)
 
 
-def ours(n, refinements):
-    os.environ.update(DEMO_N=str(n), DEMO_REFINEMENTS=str(refinements))
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        contextlib.chdir(folder),
-        contextlib.redirect_stdout(io.StringIO()),
-    ):
-        return runpy.run_path(str(ROOT / "demos" / "cantilever_3d.py"))["result"]
+def ours(n, finish, solver_parameters=None):
+    problem = cantilever_3d(n, solver_parameters)
+    return run(problem.reduced_functional, {"finish": finish}, constraints=problem.constraints)
 
 
 def compared(plans, n, judged, radii):
-    """Our plans are pairs of cells across and refinements. pyMOTO has `n` cells across."""
+    """Each of our plans has the arguments of `ours`. pyMOTO has `n` cells across."""
     rows, pixel = [], 1 / judged
 
     def add(method, solid, count, seconds, in_j=""):
@@ -48,14 +39,12 @@ def compared(plans, n, judged, radii):
         rows[-1] |= {"Seconds": seconds, "Of those, in j": in_j}
         print(rows[-1], f"The image is {solid.mean():.2%} solid.", flush=True)
 
-    for first, refinements in plans:
-        ours(8 - 4 * bool(refinements), min(refinements, 1))  # Compiles the kernels.
-        result = ours(first, refinements)
-        print(result.times, flush=True)
-        phi, name = result.shape.level_set, f"**HomotopyTR**, {2 * first} × {first} × {first}"
+    for across, finish, *plain in plans:
+        ours(8 + 4 * (n > 8), finish, *plain)  # Compiles the kernels.
+        result, name = ours(across, finish, *plain), f"{2 * across} × {across} × {across}"
         add(
-            name + f" and {refinements} refinements" * bool(refinements),
-            photograph(phi, pixel) > 0 if refinements else at_the_budget(image(phi, pixel)),
+            f'**HomotopyTR**, {name}, `"{finish}"`' + ", plain GAMG" * len(plain),
+            at_the_budget(image(result.shape.level_set, pixel)),
             result.counts["forward"],
             result.times["total"],
             time_in_j(result),
@@ -72,9 +61,10 @@ def compared(plans, n, judged, radii):
 
 def main(quick):
     n = 8 if quick else 16
-    publish("cantilever-3d", compared([(n, 0)], n, 2 * n, (2, 1.5)), quick)
+    plans = [(n, "draft"), (n, "shape"), (n, "draft", PLAIN)]
+    publish("cantilever-3d", compared(plans, n, 2 * n, (2, 1.5)), quick)
 
 
 def large(quick):
-    plans, n, judged = ([(4, 1)], 8, 16) if quick else ([(24, 0), (8, 2)], 32, 48)
-    publish("cantilever-large", compared(plans, n, judged, (2,)), quick)
+    across, n, judged = (8, 8, 16) if quick else (24, 32, 48)
+    publish("cantilever-large", compared([(across, "draft")], n, judged, (2,)), quick)

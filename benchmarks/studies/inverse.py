@@ -1,4 +1,4 @@
-"""The choice of γ and the material law, on inverse problems with noisy data."""
+"""The choice of γ, on inverse problems with noisy data."""
 
 import firedrake as fd
 import numpy as np
@@ -6,7 +6,7 @@ import numpy as np
 from firedrake_htr import plot
 
 from ..common import picture, publish, run, solves
-from ..problems.inverse import PROBLEMS, conductivity, resistivity
+from ..problems.inverse import PROBLEMS
 
 #: The rule's constant was chosen on the seeds 0 to 3.
 SEEDS = (4, 5)
@@ -48,32 +48,3 @@ def main(quick):
             if (name, level) == ("source", 0.03):
                 plot.gamma_path(results[0], picture("path.png", quick))
     publish("inverse", rows, quick)
-
-
-LAWS = {
-    "1 + 49 * w": lambda w: 1 + 49 * w,
-    "50**w": lambda w: 50**w,
-    "1 + 49 * w**3": lambda w: 1 + 49 * w**3,
-    "1 / (1 - 0.98 * w)": lambda w: resistivity(w, 50),
-}
-
-
-def laws(quick):
-    rows = []
-    for name, law in LAWS.items():
-        row = {"Law": f"`{name}`"}
-        for column in ("Error", "Error with that"):
-            problem = conductivity(0.03, SEEDS[0], 12 if quick else 32, law=law)
-            result = run(problem.rf, {"gamma": 2 * problem.noise})
-            row[column] = f"{problem.error(result.shape):.3f}"
-            advice = result.message.partition(" write ")[2].partition(" in place")[0]
-            row.setdefault("The run advises", f"`{advice}`" if advice else "nothing")
-            if not advice:
-                row.setdefault("Error with that", "")
-                break
-
-            def law(w, old=law, advice=advice):
-                return old(eval(advice, {"w": w}))
-
-        rows.append(row)
-    publish("laws", rows, quick)

@@ -12,34 +12,18 @@ from ..problems.demos import imported
 
 demo = imported("tomography")
 LEVELS = range(1, 8)
-#: No setting was chosen on the targets from this seed on.
-FIRST_SEED = 1000
 
 
-def simulated(quick):
-    def target(level, k):
-        seed = FIRST_SEED + 7 * k + level
-        rng = np.random.default_rng(seed)
-        truth = demo.simulate.random_target(rng, objects=1 + seed % 5)
-        return *demo.simulate.recordings(rng, truth), truth
-
-    _study("tomography", target, 3, quick)
-
-
-def measured(quick):
+def main(quick):
     if not (folder := os.environ.get("KTC2023")):
         print("Left out: set KTC2023 to the folder of the challenge's training data.")
         return
     reference, targets = demo.files.read_folder(folder)
     pairs = list(targets.values())
-    _study("challenge", lambda _, k: (reference, *pairs[k]), len(pairs), quick)
-
-
-def _study(name, target, count, quick):
-    levels, count, world = [7] if quick else LEVELS, 1 if quick else count, MPI.COMM_WORLD
+    levels, count, world = [7] if quick else LEVELS, 1 if quick else len(pairs), MPI.COMM_WORLD
     jobs, done = [(level, k) for k in range(count) for level in levels], []
     for level, k in jobs[world.rank :: world.size]:
-        reference, recording, truth = target(level, k)
+        recording, truth = pairs[k]
         began = time.perf_counter()
         result = demo.reconstruct(
             reference, recording.at_difficulty(level), 10 if quick else demo.N
@@ -68,5 +52,5 @@ def _study(name, target, count, quick):
                 "Most": f"{max(seconds):.0f}",
             }
         )
-    figure.savefig(picture(f"{name}.png", quick), dpi=90)
-    publish(name, rows, quick)
+    figure.savefig(picture("challenge.png", quick), dpi=90)
+    publish("challenge", rows, quick)

@@ -1,6 +1,6 @@
 """All that a calibrated model still misses of a recording, as one Gaussian error.
 
-The sizes are fitted to the residuals of the challenge's training data: see docs/tomography.md.
+The sizes are fitted to the residuals of the challenge's training data: see docs/benchmarks.md.
 """
 
 import numpy as np

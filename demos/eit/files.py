@@ -219,7 +219,7 @@ def _truth(path):
 
 def _variables(path, *names):
     if not path.is_file():
-        raise BadData(f"{path} is missing. docs/tomography.md says where to get the data.")
+        raise BadData(f"{path} is missing. docs/index.md says where to get the data.")
     try:
         found = scipy.io.loadmat(path)
     except NotImplementedError:

@@ -32,8 +32,7 @@ class Cut:
         #: Each facet's corners, its measure, ∇φ on it, and the nodes of the cell that it lies in.
         self.facets, self.areas, self.gradient = of_the_facets[:3]
         self.nodes = nodes[self.owners]
-        #: [f, i]: the mean of ψᵢ, the measure's derivative in φᵢ, and the rate at which ψᵢ
-        #: grows as Γ moves with a rising φ.
+        #: [f, i]: the mean of ψᵢ, the measure's derivative in φᵢ, and the `rise` of ψᵢ.
         self.means, self.area_derivatives, self.rises = of_the_facets[3:6]
         #: Each field's boundary counts with its price.
         self.costs = self.areas * cells.prices[self.nodes[:, 0]]
@@ -55,6 +54,10 @@ class Cut:
     def pull(self, derivative: Array) -> Array:
         """The chain rule, from a derivative in the fractions to one in φ."""
         return self._flux_times(derivative / self.cells.mass)
+
+    def rise(self, field: Array) -> Array:
+        """On each facet, the rate at which a nodal field grows as Γ moves with a rising φ."""
+        return np.einsum("fi,fi->f", self.rises, self.cells.local(field)[self.nodes])
 
     @cached_property
     def perimeter_derivative(self) -> Array:

@@ -49,7 +49,9 @@ class QuadraticModel(Term):
         if low_rank:
             vectors = np.array([cut.pull(span * vector) for vector in low_rank.vectors])
             low_rank = LowRank(vectors, low_rank.weights)
-        return Curvature(0.0, hessian.shift * lumped, low_rank)
+        return Curvature(
+            0.0, hessian.shift * lumped, low_rank, pressure=span * self.gradient_at(cut)
+        )
 
     def within(self, band: Shapes, nodes: Mask, cut: Cut) -> Term:
         w, gradient = self.shapes.design(cut)[nodes], self.gradient_at(cut)[nodes]

@@ -32,6 +32,9 @@ class Curvature:
     low_rank: LowRank | None = None
     #: This rank's rows of a sparse matrix R, for the part RᵀR. Its columns are all ranks' nodes.
     root: scipy.sparse.csr_array | None = None
+    #: The term's derivative in the fractions, if it has one. Where that pressure rises across the
+    #: boundary, it acts on the boundary as a spring does.
+    pressure: Array | float = 0.0
 
 
 class Term(ABC):
@@ -94,6 +97,7 @@ class Sum(Term):
             tension=sum(part.tension for part in parts),
             diagonal=sum(part.diagonal for part in parts),
             low_rank=LowRank.sum(low_ranks) if low_ranks else None,
+            pressure=sum(part.pressure for part in parts),
         )
 
     def within(self, band: Shapes, nodes: Mask, cut: Cut) -> Term | None:

@@ -13,9 +13,9 @@ import scipy.spatial
 from cases import DRAFT, ball_problem, mismatch, optimise
 from firedrake import *
 from firedrake.adjoint import *
+from kills import survive
 from stored_runs import heat_sink
 
-from benchmarks.studies.kills import survive
 from firedrake_htr import ConvergenceWarning, minimize_adaptive, result_of
 from firedrake_htr.checkpoint.nodal_file import NodalFile, opened, read_header
 from firedrake_htr.levelset.phase_field import PhaseField

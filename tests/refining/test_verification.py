@@ -7,8 +7,8 @@ from cases import QUIET, distance
 from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint.optimization.optimization_problem import MaximizationProblem
+from two_conductors import in_a_box, in_a_disc, two_conductors
 
-from benchmarks.problems.two_conductors import in_a_box, in_a_disc, two_conductors
 from firedrake_htr import minimize_adaptive, result_of
 
 

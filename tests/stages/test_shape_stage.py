@@ -14,11 +14,11 @@ from cases import (
     optimise,
     taped,
 )
+from discs import elliptic_disc, mean_distance, wrong_disc
 from firedrake import *
 from firedrake.adjoint import *
 from pyadjoint import maximize
 
-from benchmarks.studies.accuracy import elliptic_disc, mean_distance, wrong_disc
 from firedrake_htr import C0, ConvergenceWarning, result_of
 
 

@@ -13,6 +13,7 @@ from firedrake_htr.algebra import free_system
 from firedrake_htr.subproblems.gurobi import curvature
 from firedrake_htr.subproblems.gurobi.solver import GurobiSolver
 from firedrake_htr.subproblems.interface import Scaling
+from firedrake_htr.subproblems.petsc import truncated
 from firedrake_htr.subproblems.petsc.solver import PetscSolver
 
 MESHES = ["interval", "triangles", "quadrilaterals", "obtuse", "graded", "tetrahedra"]
@@ -165,7 +166,7 @@ def test_truncated_iterations_find_most_of_the_gain(mesh):
         region = replace(problem.region, radius=10 * field.volume)
         problem = replace(problem, region=region)
         exact = solver.convex(problem)
-        step = solver.nearly_convex(problem, replace(exact, multipliers=0 * exact.multipliers))
+        step = truncated.solve(problem, 0 * exact.multipliers)
         assert ((region.lower <= step.d) & (step.d <= region.upper)).all()
         # The exact multipliers price what it misses of the constraints.
         shares.append((step.value - exact.multipliers @ region.slack(step.d)) / exact.value)

@@ -16,7 +16,7 @@ from ...design.shapes import Shapes
 from ...levelset.cut import Cut
 from ...levelset.distance import LAYERS
 from ...levelset.exclusion import contest
-from ...objective.terms import Term
+from ...objective.terms import Curvature, Term
 from ...subproblems.exchange import with_room
 from ...subproblems.interface import Region, Step, Subproblem, SubproblemSolver
 
@@ -124,9 +124,7 @@ class _Descent:
         field, h, ranks = shapes.field, shapes.field.h, shapes.field.ranks
         surface = cut.integrals(cut.slope**-2) + TRACE * field.mass / h * band
         curvature = model.curvature(cut)
-        # The last part holds a boundary that could otherwise shift as a whole at no cost.
-        tension = curvature.tension
-        diagonal = curvature.diagonal + surface * tension / field.length**2
+        tension, diagonal = self._hessian(curvature, shapes, cut, surface)
         diagonal = np.where(band, diagonal + secants / damping, ranks.max(diagonal))
         low_rank = curvature.low_rank
         low_rank = low_rank and LowRank(h * low_rank.vectors, low_rank.weights)
@@ -155,6 +153,23 @@ class _Descent:
         found = step.multipliers
         self.multipliers = np.where(np.isfinite(found), found, self.multipliers)
         return h * step.d, -step.value, foreseen
+
+    def _hessian(
+        self, curvature: Curvature, shapes: Shapes, cut: Cut, surface: Array
+    ) -> tuple[float, Array]:
+        """The tension and the diagonal. `surface` is Γ's measure at a node.
+
+        Without the spring, a run under a limit ends further from it, and does not repeat itself.
+        """
+        field = shapes.field
+        pressure = (curvature.pressure - self.multipliers @ shapes.rows) / field.mass
+        spring = cut.integrals(np.maximum(cut.rise(pressure), 0) / cut.slope)
+        # The last part holds a boundary that could otherwise shift as a whole at no cost.
+        diagonal = curvature.diagonal + spring + surface * curvature.tension / field.length**2
+        # More tension makes the step smooth from cell to cell. j is no worse without it, but the
+        # boundary is wavier, and takes more faces in CAD.
+        smoothing = field.h**2 * field.ranks.sum(diagonal) / field.ranks.sum(surface)
+        return curvature.tension + smoothing, diagonal
 
     def _force(self, model: Term, shapes: Shapes, cut: Cut) -> Array:
         """The Lagrangian's derivative in φ."""

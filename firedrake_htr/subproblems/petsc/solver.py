@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from ...algebra.free_system import FreeSystem, LinearSolveError
 from ...algebra.matrices import Matrix
@@ -23,6 +24,9 @@ FACES = 30
 DROPPED = 5000
 #: The unknowns from which sweeps find a rough minimiser sooner than factors find the exact one.
 ROUGH_FROM = 5000
+#: The matrix entries from which factors are dear. Below that, exact steps cost next to nothing,
+#: and let a run repeat itself in other units or after a restart.
+TRUNCATED_FROM = 30_000
 
 
 class PetscSolver(SubproblemSolver):
@@ -67,6 +71,8 @@ class PetscSolver(SubproblemSolver):
         return step if step and step.value <= atol else None
 
     def nearly_convex(self, problem: Subproblem, guess: Step) -> Step:
+        if problem.K.mat.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] < TRUNCATED_FROM:
+            return self.convex(problem, guess)
         return truncated.solve(problem, guess.multipliers)
 
     def close(self) -> None:

@@ -1,7 +1,7 @@
-"""Truncated conjugate gradients, for the shape stage's subproblems.
+"""Truncated conjugate gradients, for the shape stage's subproblems whose factors would be dear.
 
-Each has a new matrix, and needs only most of the minimiser's gain. A penalty couples distant nodes,
-so in 3D its factors would take most of a run. The trust region must be out of reach.
+Each has a new matrix, and needs only most of the minimiser's gain. The iteration amplifies rounding
+errors, so it is not for cheap subproblems. The trust region must be out of reach.
 """
 
 from __future__ import annotations

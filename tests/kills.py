@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..common import ROOT, publish, run
-from ..problems.demos import set_up
+from benchmarks.common import ROOT, run
+from benchmarks.problems.demos import set_up
 
 
 def job(checkpoint):
@@ -28,7 +28,7 @@ def job(checkpoint):
 
 def launch(checkpoint, rng=None):
     """The job's outcome or, if a kill landed, None. Kills fall within the iterations."""
-    code = f"from benchmarks.studies.kills import job; job({str(checkpoint)!r})"
+    code = f"from tests.kills import job; job({str(checkpoint)!r})"
     with subprocess.Popen(
         [sys.executable, "-c", code],
         cwd=ROOT,
@@ -72,7 +72,3 @@ def survive(kills, seed):
             o["counts"]["forward"] - reference["counts"]["forward"] for o in outcomes
         ),
     }
-
-
-def main(quick):
-    publish("kills", [survive(2 if quick else 100, seed=0)], quick)
