@@ -66,7 +66,7 @@ class Boundary:
     With `open_walls` the void goes on beyond the domain, so that a wall bounds no gap.
 
     At a fixed region the boundary has true corners, which no disc reaches. So there a size is
-    missed only in a *pinch*: where another facet, or a wall, faces one from too near.
+    missed only in a *pinch*: where another facet, or in material a wall, faces one from too near.
     """
 
     def __init__(
@@ -85,6 +85,8 @@ class Boundary:
         # A wall does not move, and its nodes need not be among those of these cells.
         walls = replace(domain.walls, numbers=0 * domain.walls.numbers)
         self._walls = {1: walls, -1: walls[np.full(len(walls), not open_walls)]}
+        #: How near a fixed solid is to a wall is the user's choice, and needs no post between them.
+        self._walls_of_pinches = {1: walls, -1: walls[np.zeros(len(walls), bool)]}
         held = _among(facets, np.append(fixed.solid, fixed.void))
         self.domain, self.own = domain, facets[~held]
         self._free = self.own.of_all(domain.ranks)
@@ -160,7 +162,9 @@ class Boundary:
         """This rank's held facets whose free side is this one, and a search on what is rigid."""
         facets = self._all[_among(self._all, self._fixed.on(-side))]
         facets = facets[~_among(facets, self._fixed.on(side))]
-        rigid = Facets.joined([facets.of_all(self.domain.ranks).turned(side), self._walls[side]])
+        rigid = Facets.joined(
+            [facets.of_all(self.domain.ranks).turned(side), self._walls_of_pinches[side]]
+        )
         return facets[self.bound(side, facets)], Search(rigid, self.domain, 2 * (radius + self._h))
 
     def _counted(self, side: int) -> Facets:
@@ -185,7 +189,7 @@ class Boundary:
             return np.zeros(0)
         if side not in self._across:
             others = self._of_free_material(side).of_all(self.domain.ranks)
-            facets = Facets.joined([others, self._walls[side]])
+            facets = Facets.joined([others, self._walls_of_pinches[side]])
             self._across[side] = Search(facets, self.domain, self.domain.diameter)
         across, touch = self._across[side], TOUCH * self._h
         measure = np.array([radius, touch, math.cos(FACING), 1e6])

@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
+import ufl
 from firedrake import (
     Constant,
     FacetNormal,
@@ -21,11 +22,13 @@ from firedrake import (
     dx,
     jump,
 )
+from ufl.corealg.map_dag import map_expr_dag
 
 from ..algebra.parallel import Mask
 from ..levelset.cells import Cells
 from ..levelset.facets import Domain
 from ..levelset.pieces import piece_numbers
+from ..tape.internals.forms import expressions_of
 from ..tape.objective import Objective
 from ..tape.peak_block import peaks_of
 from ..tape.supports import acted_on
@@ -34,11 +37,13 @@ from ..tape.supports import acted_on
 SHARP = math.radians(60)
 #: The layers of nodes round it that stay void too. A smaller notch is nearly as bad as the corner.
 LAYERS = 2
+#: The power of a slope from which its integral is infinite at a right angle.
+STEEP = 4.4
 
 
 def inner_corners(j: Objective, cells: Cells, void: list[int]) -> Mask:
-    """The nodes there that a peak of some slope counts, and that no load or support acts on."""
-    found, field = np.zeros(len(cells.mass), bool), cells.field
+    """The nodes there that a peak or a norm of a slope counts, and that bear no load or support."""
+    found, field = np.full(len(cells.mass), _has_a_norm_of_slopes(j)), cells.field
     for block in peaks_of(j.blocks):
         if block.has_slopes and block.nodes == field.space:
             found |= np.repeat(block.counted(), field.count)
@@ -57,6 +62,27 @@ def inner_corners(j: Objective, cells: Cells, void: list[int]) -> Mask:
         if pieces_without(~loaded & field.widened(free & corners, layers + 1)) == whole:
             return free & field.widened(free & corners, layers)
     return found & False
+
+
+def _has_a_norm_of_slopes(j: Objective) -> bool:
+    """Whether a number is the integral of a high power of one, as a p-norm of the stress is."""
+    forms = [x for block in j.blocks for x in expressions_of(block) if isinstance(x, ufl.Form)]
+    integrals = [i for form in forms if not form.arguments() for i in form.integrals()]
+    return any(map_expr_dag(_power_of_slopes, i.integrand()) >= STEEP for i in integrals)
+
+
+def _power_of_slopes(node: Any, *operands: float) -> float:
+    """That of a UFL node, from those of its operands."""
+    if isinstance(node, ufl.classes.Derivative):
+        return 1.0
+    if isinstance(node, ufl.classes.Power) and operands[0]:
+        exponent = node.ufl_operands[1]
+        is_a_number = isinstance(exponent, ufl.classes.RealValue | Constant)
+        return operands[0] * float(exponent) if is_a_number else STEEP
+    if isinstance(node, ufl.classes.Sqrt):
+        return operands[0] / 2
+    is_product = isinstance(node, ufl.classes.Product | ufl.classes.Inner | ufl.classes.Dot)
+    return sum(operands) if is_product else max(operands, default=0.0)
 
 
 def _of_a_void(space: Any, markers: list[int]) -> Mask:

@@ -55,6 +55,14 @@ def press(state: PartState, shape: ShapeStage, terms: Terms, distances: Array) -
     return thin or off
 
 
+def can_be_made(shape: ShapeStage, terms: Terms, distances: Array) -> bool:
+    """After a cut. One that frees a foot leaves a gap to its wall, which may have no room."""
+    field, gap = shape.field, shape.work.options.min_gap
+    if rule_weights.broken(terms.misses(distances), field.h):
+        return False
+    return not gap or terms.boundary(distances).has_size(-1, (1 - OUT_OF_REACH) * gap)
+
+
 def growth_beyond(shape: ShapeStage) -> Growth | None:
     """The forces that the price of the boundary balances make it swell, and not branch."""
     cut, field = shape.cut, shape.field

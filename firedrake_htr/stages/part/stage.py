@@ -14,7 +14,6 @@ from ...algebra.parallel import Array
 from ...design.kept import Kept
 from ...design.shapes import Shapes
 from ...levelset.phase_field import C0
-from ...manufacture.rules import weights as rule_weights
 from ...objective.constraints import Entry
 from ...objective.lagrangian import TOLERANCE
 from ...part.background import Background
@@ -31,7 +30,7 @@ from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
 from . import pacing
 from .dead_material import dead_lumps, without_its_lumps
-from .demands import demands_on, growth_beyond, press
+from .demands import can_be_made, demands_on, growth_beyond, press
 from .descent import Descent, Outcome
 from .meshes import FINER, Meshes
 from .pacing import EXPONENTS, LANDING, LARGE_GAIN, MESHES, STEPS
@@ -190,8 +189,7 @@ class PartStage:
         state = self.state
         if lighter := without_its_lumps(state, self._meshes):
             lighter = self._meshes.smoothed(lighter, state.fineness)
-            terms, distances = self._terms_of(lighter)
-            if not rule_weights.broken(terms.misses(distances), self.background.field.h):
+            if can_be_made(self._shape, *self._terms_of(lighter)):
                 return lighter
             state.boldness /= 2
         return self._meshes.next(body, state.fineness)

@@ -69,11 +69,13 @@ class Candidates:
         self._kinds = np.arange(len(force)) % self._field.count
         self._solids, self._rules = Pieces(cut), rules
 
-    def __iter__(self) -> Iterator[Cut]:
+    def shapes(self, thin_parts_alone: bool) -> Iterator[Cut]:
         """The feasible shapes that are worth a solve, the most promising first."""
         shapes, cut = self._shapes, self._cut
         kinds = self._drops, self._necks, self._thin_parts, self._openings
-        moves = [*self._swaps(), *(move for kind in kinds for s in (1, -1) for move in kind(s))]
+        moves = [] if thin_parts_alone else [*self._swaps()]
+        for kind in [self._thin_parts] if thin_parts_alone else kinds:
+            moves += [*kind(1), *kind(-1)]
         topology = self._topology(cut) if moves else None
         for move in sorted(moves, key=lambda move: -move.promise):
             phi = self._applied(move)

@@ -55,9 +55,9 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
 
 def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     work, shapes, point = stage.work, stage.shapes, stage.state.point
-    # A merit whose weights adapt cannot compare two layouts.
+    # A merit whose weights adapt cannot compare two layouts, unless one of them misses a size.
     if (
-        point.limits
+        (point.limits and not too_thin)
         or stage.state.blocked
         or (stage.state.thinned and not too_thin)
         or stage.state.refused_moves >= FAILURES
@@ -69,14 +69,15 @@ def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     def rise(s: Array) -> float:
         return 0.5 * ranks.dot(s, hessian.times(s, ranks))
 
-    force = shapes.span * point.dj - stage.state.multipliers @ shapes.rows
+    force = shapes.span * point.dmerit - stage.state.multipliers @ shapes.rows
     if work.rules:  # Less what the rules themselves hold against it.
         force = work.rules.imposed(stage.cut.fractions)[1](force[None])[0]
     penalties = {}
     for side, size in stage.sizes.lengths.items() if too_thin else ():
         penalties[side] = stage.sizes.term({side: size}).at_nodes(stage.cut)
     candidates = Candidates(shapes, work.rules, stage.cut, force, stage.price, rise, penalties)
-    found = next((cut for cut in candidates if not _was_refused(stage, cut)), None)
+    cuts = candidates.shapes(thin_parts_alone=bool(point.limits))
+    found = next((cut for cut in cuts if not _was_refused(stage, cut)), None)
     phi = work.agree(found and found.phi)
     return None if phi is None else shapes.cut(phi)
 
