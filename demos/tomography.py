@@ -6,7 +6,7 @@
 #
 # `python demos/tomography.py IN OUT` reads `ref.mat` and every `dataK.mat` of the Kuopio
 # Tomography Challenge 2023 from the folder IN, and writes `K.mat` and `K.png` to OUT. With no
-# arguments it simulates a target. `docs/demos.md` has the source of the data.
+# arguments it simulates a target. `docs/index.md` has the source of the data.
 
 # %%
 import argparse

@@ -125,7 +125,9 @@ def test_a_web_beside_a_fixed_region_is_not_exempt(name, side):
         away = np.abs(y - 0.375) - 0.125 - cell / 2
         to_the_wall = np.where(y < 0.375, away, -np.abs(away))
         on_top = np.where(y > 0.375, np.minimum(away, cell - away), -np.abs(away))
-        for phi, width in ((to_the_wall, 0.25 - cell / 2), (on_top, cell)):
+        if side < 0:  # The gap from a fixed solid to a wall is the user's own.
+            assert sizes(shapes, -to_the_wall)[1].diameter == np.inf
+        for phi, width in [(to_the_wall, 0.25 - cell / 2)] * (side > 0) + [(on_top, cell)]:
             found = sizes(shapes, side * phi)[::side][0]
             assert found.diameter == pytest.approx(width, abs=0.35 * cell)
             assert is_broken(shapes, side * phi, side, width + cell)

@@ -225,6 +225,28 @@ def test_a_web_that_a_fixed_region_keeps_thin_goes_or_is_reported(worth):
         assert result.success and result.shape.min_width > SIZE
 
 
+def test_a_fixed_solid_near_a_wall_needs_no_post_to_close_that_gap():
+    w = control_on(mesh := UnitSquareMesh(24, 24))
+    x, y = SpatialCoordinate(mesh)
+    pad = Function(w).interpolate(conditional((x - 0.5) ** 2 + (y - 0.3) ** 2 < 0.2**2, 1, 0))
+    rf = taped(lambda w: assemble(w * dx), w)
+    result = optimise(rf, bounds=[(pad, 1)], min_width=SIZE, min_gap=SIZE, gamma=1e-3)
+    assert result.success and result.shape.level_set.at(0.5, 0.02) < 0
+    assert result.shape.volume < np.pi * (0.2 + 1 / 24) ** 2
+
+
+def test_under_a_limit_too_a_thin_web_is_reported_only_once_its_removal_has_been_tried():
+    w = control_on(mesh := UnitSquareMesh(24, 24))
+    y = SpatialCoordinate(mesh)[1]
+    room = Function(w).interpolate(conditional(abs(y - 0.3) < 0.14, 0, 1))
+    rf = taped(lambda w: assemble(conditional(y < 0.3, -30, -1) * w * dx(degree=3)), w)
+    slack = AtMost(taped(lambda w: assemble(w * dx) ** 2, w), 4.0)
+    with pytest.warns(ConvergenceWarning):
+        result = optimise(rf, None, [(0, room)], slack, min_width=SIZE, gamma=1e-4)
+    assert result.status == "infeasible" and result.shape.min_width_at[1] < 0.2
+    assert any(it.stage == "move" for it in result.history)
+
+
 def test_a_size_is_judged_by_the_cells_of_the_free_region():
     mesh = UnitSquareMesh(40, 40)
     x = mesh.coordinates.dat.data

@@ -104,6 +104,21 @@ def test_an_l_leaves_its_inner_corner_and_keeps_its_rings_and_its_limit(tmp_path
     assert l_bracket_peak(tmp_path / "l.dxf", 0.5) == pytest.approx(120, rel=0.05)
 
 
+@pytest.mark.parametrize(("power", "leaves"), [(1, False), (6, True)])
+def test_a_high_norm_that_is_written_by_hand_leaves_an_inner_corner_too(tmp_path, power, leaves):
+    """An energy is finite there. j asks for material everywhere, and hardly counts the slopes."""
+    stresses.l_mesh(tmp_path / "l.msh", 5)
+    w = control_on(Mesh(str(tmp_path / "l.msh")))
+
+    def j(w):
+        u, v = Function(w.function_space()), TestFunction(w.function_space())
+        solve((inner(grad(u), grad(v)) + (u - w) * v) * dx == 0, u)
+        return assemble((1e-3 * (w * inner(grad(u), grad(u))) ** power - w) * dx(degree=2))
+
+    result = optimise(taped(j, w), gamma=0.1)
+    assert (result.shape.level_set.at((59.9, 59.9)) < 0) == leaves
+
+
 def test_a_peak_at_a_corner_that_must_stay_is_not_converged():
     """A slit cannot be rounded where it is kept, and the flux at its tip is infinite."""
     mesh = UnitSquareMesh(12, 12)
