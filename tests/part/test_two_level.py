@@ -28,8 +28,9 @@ def test_it_agrees_with_the_factors(wind, wave, steps, method, monkeypatch):
     assert solver.snes.ksp.pc.getPythonContext()._ksp.pc.getType() == method
 
 
-def test_a_solver_that_iterates_is_left_alone():
+@pytest.mark.parametrize(("method", "kept"), [("cg", False), ("gmres", True)])
+def test_a_solver_that_iterates_is_left_alone_unless_it_is_for_definite_matrices(method, kept):
     V, keywords = FunctionSpace(UnitCubeMesh(15, 15, 15), "CG", 2), {}
     assert two_level.for_quadratic_elements(keywords, V) != keywords
-    keywords = {"solver_parameters": {"ksp_type": "cg", "pc_type": "gamg"}}
-    assert two_level.for_quadratic_elements(keywords, V) == keywords
+    keywords = {"solver_parameters": {"ksp_type": method, "pc_type": "gamg"}}
+    assert (two_level.for_quadratic_elements(keywords, V) == keywords) == kept

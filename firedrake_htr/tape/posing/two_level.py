@@ -1,7 +1,8 @@
-"""What takes the place of a script's direct solver, once its elements in 3D are made quadratic.
+"""What takes the place of a script's solver, once its elements in 3D are made quadratic.
 
 Their factors take some 16 times the memory of the linear ones, and 64 times the work. That is too
-much for a bulky domain, and little for a slender part.
+much for a bulky domain, and little for a slender part. The script's own conjugate gradients were
+tuned for linear elements, and take twice the time on the 3D cantilever.
 """
 
 from __future__ import annotations
@@ -31,9 +32,10 @@ ERROR = 1e-7
 def for_quadratic_elements(keywords: dict[str, Any], space: Any) -> dict[str, Any]:
     """The keywords of a solve whose elements have been raised."""
     options = options_of(keywords)
-    direct = options.get("pc_type", "lu") in ("lu", "cholesky") and not keywords.get("nullspace")
+    is_direct = options.get("pc_type", "lu") in ("lu", "cholesky")
+    known = (is_direct or options.get("ksp_type") == "cg") and not keywords.get("nullspace")
     large = space.mesh().topological_dimension == 3 and space.dim() > FEW
-    if not (direct and large and len(space) == 1 and space.ufl_element().degree() == 2):
+    if not (known and large and len(space) == 1 and space.ufl_element().degree() == 2):
         return keywords
     own = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": NAME, "mat_type": "aij"}
     outer = {name: value for name, value in options.items() if name.startswith("snes_")}
