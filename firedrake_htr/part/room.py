@@ -24,17 +24,23 @@ SQUEEZED, FURTHER = 0.25, 0.7
 
 
 class Room:
-    """`lower` and `upper` bound the motion's unknowns, and `sizes` are the user's cells there."""
+    """`lower` and `upper` bound the motion's unknowns, and `sizes` are the user's cells there.
+
+    `gaps` are the distances across the void, to the boundary beyond it or to a wall.
+    """
 
     def __init__(self, motion: Motion, background: Background) -> None:
         self._motion, self._x = motion, motion.body.points[motion.nodes]
         self._least, self.sizes = SQUEEZED * motion.body.volumes(), background.sizes(self._x)
         own = motion.facets(np.zeros(len(motion)), background.field.count)
+        across = {side: self._gaps(own, side, None) for side in (-1, 1)}
+        to_a_wall = {side: self._gaps(background.domain.walls, side, 1) for side in (-1, 1)}
+        self.gaps = np.minimum(across[1], to_a_wall[1])
 
         def furthest(side: int) -> Array:
             limits = (
-                (self._gaps(own, side, None) - THINNEST * self.sizes) / 2,
-                self._gaps(background.domain.walls, side, 1) - TO_A_WALL * self.sizes,
+                (across[side] - THINNEST * self.sizes) / 2,
+                to_a_wall[side] - TO_A_WALL * self.sizes,
                 self._to_the_opposite_rim(side),
                 self._to_fixed_nodes(background, side),
                 self._along_the_faces(background, side),

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from ..algebra.parallel import Array, Indices
+from ..algebra.parallel import Array, Indices, Mask
 from ..meshing.conforming import Complex, bisected, edges_of
 from ..meshing.naming import name_of
 from .body import Body
@@ -29,12 +29,23 @@ class Split:
 
 def cut_back(body: Body, phi: Array) -> Body:
     """Without its material where φ, which is given at its points, is negative."""
-    edges = edges_of(body.cells[body.materials > 0])
+    new, goes = _cut(body, body.cells[body.materials > 0], phi)
+    return replace(new, materials=np.where(goes, 0, new.materials))
+
+
+def filled(body: Body, phi: Array, material: int) -> Body:
+    """With that material in place of its void where φ is negative."""
+    new, goes = _cut(body, body.cells[body.materials == 0], phi)
+    return replace(new, materials=np.where(goes & (new.materials == 0), material, new.materials))
+
+
+def _cut(body: Body, cells: Indices, phi: Array) -> tuple[Body, Mask]:
+    """With these cells split along the zeros of φ; and the new cells on its negative side."""
+    edges = edges_of(cells)
     edges = edges[phi[edges[:, 0]] * phi[edges[:, 1]] < 0]
     share = np.clip(phi[edges[:, 0]] / (phi[edges[:, 0]] - phi[edges[:, 1]]), MARGIN, 1 - MARGIN)
     new = _split(body, edges, share).body
-    goes = np.isin(new.cells, np.flatnonzero(phi < 0)).any(axis=1)
-    return replace(new, materials=np.where(goes, 0, new.materials))
+    return new, np.isin(new.cells, np.flatnonzero(phi < 0)).any(axis=1)
 
 
 def with_a_layer(body: Body, share: float) -> Split:

@@ -29,6 +29,7 @@ from ...tape.posing.spaces import CannotPose
 from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
 from . import pacing
+from .bridges import with_bridges
 from .dead_material import dead_lumps, without_its_lumps
 from .demands import can_be_made, demands_on, growth_beyond, press
 from .descent import Descent, Outcome
@@ -203,12 +204,20 @@ class PartStage:
             self._measure(body)
             state.task = Task.VERIFY
             return Outcome("accepted")
-        descent = self._pose(body)
+        descent = self._bridged(self._pose(body))
         assert state.values_before is not None
         state.setback = -descent.fall_from(state.values_before, descent.cost)
         state.task, state.steps, state.landings = Task.STEP, 0, 0
         state.radius = float(np.clip(state.radius, 0.15, 0.5))
         return Outcome("accepted")
+
+    def _bridged(self, descent: Descent) -> Descent:
+        if body := with_bridges(self.state, descent, self._meshes, self._size()):
+            body = self._meshes.smoothed(body, self.state.fineness)
+            if can_be_made(self._shape, *self._terms_of(body)):
+                self.close()
+                return self._pose(body)
+        return descent
 
     def _pose(self, body: Body) -> Descent:
         state, motion = self.state, self._meshes.motion(body)
