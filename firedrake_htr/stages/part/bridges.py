@@ -29,18 +29,19 @@ WORTH_A_BRIDGE = 0.05
 
 def with_bridges(state: PartState, descent: Descent, meshes: Meshes, size: float) -> Body | None:
     """None means that the part needs none. `size` is that of the objective."""
-    if not (body := _bridged(descent, meshes.background)):
+    least = WORTH_A_BRIDGE * size
+    if not (body := _bridged(descent, meshes.background, least)):
         return None
     state.solves += 1
     try:
         values = measured(meshes, body, state.scalars)[0]
     except SolveFailed:
         return None
-    return body if descent.fall_from(values, descent.cost) < -WORTH_A_BRIDGE * size else None
+    return body if descent.fall_from(values, descent.cost) < -least else None
 
 
-def _bridged(descent: Descent, background: Background) -> Body | None:
-    """With the material that is drawn the most."""
+def _bridged(descent: Descent, background: Background, least: float) -> Body | None:
+    """With the material that is drawn the most, if the derivative foresees the `least` gain."""
     body, motion, room = descent.body, descent.positions.motion, descent.positions.room
     pull = -descent.forces / motion.mass
     is_drawn = pull > DRAWN * np.abs(descent.forces).sum() / motion.mass.sum()
@@ -49,7 +50,7 @@ def _bridged(descent: Descent, background: Background) -> Body | None:
     centres = motion.body.points[motion.nodes[nodes]] + halves[:, None] * motion.normals[nodes]
     radii, void = halves + OVERLAP * sizes, background.points[(background.fixed < 0).any(axis=1)]
     is_free = tree_of(void).query(centres)[0] > radii + TO_A_FIXED_NODE * sizes
-    if not is_free.any():
+    if -descent.forces[nodes] @ (2 * halves * is_free) <= least:
         return None
     distances, nearest = tree_of(centres[is_free]).query(body.points)
     phi = distances - radii[is_free][nearest]

@@ -252,7 +252,6 @@ class PartStage:
         state = self.state
         assert state.values_before is not None
         gain = descent.fall_from(state.values_before, state.cost_before)
-        state.values_before, state.cost_before = descent.position.values, descent.cost
         promising = pacing.is_promising(state, descent, gain, self._negligible(descent), stationary)
         is_missed, is_off = press(state, self._shape, *self.terms()), descent.violation > LANDING
         if state.meshes < MESHES:
@@ -261,7 +260,10 @@ class PartStage:
             further = promising and gain > LARGE_GAIN * self._size() and not is_off
         if pacing.is_due_a_cut(state, further):
             state.lumps = dead_lumps(descent, self.background, state.boldness)
-            further |= state.lumps is not None
+        # The steps after a cut go to heal it, so their gain counts together with that before it.
+        if not (promising and state.lumps is not None):
+            state.values_before, state.cost_before = descent.position.values, descent.cost
+        further |= state.lumps is not None
         return Task.MESH if further else self._land_or_verify(descent)
 
     def _land(self) -> Outcome:
