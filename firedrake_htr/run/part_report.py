@@ -85,12 +85,6 @@ def broken_limits(part: PartStage) -> str:
 
 def other_fault(part: PartStage) -> tuple[Status, str] | None:
     state = part.state
-    if state.singular_at:
-        return Status.SINGULAR, (
-            f"the peak at {in_words(state.singular_at)} grows without bound on finer meshes. "
-            "The part has a sharp corner there, or a support or a load ends abruptly. Round that "
-            "in the domain, or leave it out with peak(..., inside=w * mask)."
-        )
     if state.failure and state.body:
         checked = "not " * (state.verified is None) + "checked on a finer mesh"
         return Status.PART_FAILED, (
@@ -101,5 +95,11 @@ def other_fault(part: PartStage) -> tuple[Status, str] | None:
         return Status.PART_FAILED, (
             f"the part could not be solved for with sharp materials: {state.failure}. This is the "
             "shape before that stage, and its numbers are those of your mesh, with a grey rim."
+        )
+    if state.singular_at:
+        return Status.SINGULAR, (
+            f"the peak at {in_words(state.singular_at)} grows without bound on finer meshes. "
+            "The part has a sharp corner there, or a support or a load ends abruptly. Round that "
+            "in the domain, or leave it out with peak(..., inside=w * mask)."
         )
     return None

@@ -43,7 +43,7 @@ def dead_lumps(descent: Descent, background: Background, boldness: float) -> Arr
     if not motion.free.any():
         return None
     sizes = background.sizes(body.points)
-    phi = _live_level_set(body, _work(descent) / boldness, sizes)
+    phi = _live_level_set(body, descent.work / boldness, sizes)
     fixed = background.points[(background.fixed > 0).any(axis=1)]
     phi = np.maximum(phi, (TO_A_FIXED_NODE - tree_of(fixed).query(body.points)[0] / sizes) / 2)
     phi[body.facets[body.of_patches("seam")]] = LEVEL
@@ -120,14 +120,6 @@ def _cut(body: Body, lumps: Array) -> Body | None:
     if (crumbs & (new.kept() > 0)).any():
         return None
     return replace(new, materials=np.where(crumbs, 0, new.materials))
-
-
-def _work(descent: Descent) -> Array:
-    """The most that each point of the skin counts for any number, against the free boundary."""
-    motion = descent.positions.motion
-    weights = motion.mass * motion.free / (motion.mass @ motion.free)
-    found = [work / (weights @ work[motion.nodes] or 1e-300) for work in descent.position.work]
-    return np.max(found or [np.ones(len(motion.body.points))], axis=0)
 
 
 def _pieces(body: Body) -> Indices:

@@ -33,6 +33,9 @@ FAR = 1.0
 #: The derivative is wrong if so many steps in a row change the objective by under this share of
 #: what it predicts.
 DOUBTS, UNFELT = 3, 0.01
+#: The boundary of idle material may go so many times as far in a step as that which works.
+#: That saves the L under a peak a quarter of its designs.
+EASIEST = 8.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Descent:
         self._largest = LARGEST * (np.abs(multipliers) + self.scales.multipliers)
         self._held_back, self._doubts = False, 0
         self._pairs: list[tuple[Array, Array]] = []
+        self._ease = self._eases()
 
     @property
     def body(self) -> Body:
@@ -81,6 +85,14 @@ class Descent:
     def forces(self) -> Array:
         """The Lagrangian's derivative in the distances."""
         return (np.append(1, self.multipliers) @ self.position.slopes)[: self.positions.count]
+
+    @property
+    def work(self) -> Array:
+        """The most that each point of the skin counts for any number, against the free boundary."""
+        motion = self.positions.motion
+        weights = motion.mass * motion.free / (motion.mass @ motion.free or 1)
+        found = [work / (weights @ work[motion.nodes] or 1e-300) for work in self.position.work]
+        return np.max(found or [np.ones(len(motion.body.points))], axis=0)
 
     @property
     def is_cramped(self) -> bool:
@@ -116,7 +128,7 @@ class Descent:
             penalties = limits.values(excess) - limits.values(new_excess)
             return float(saving - rise_of_j + penalties[~problem.linear].sum())
 
-        predicted, length = fall(model.rise(d), model.excess(d)), positions.in_cells(d)
+        predicted, length = fall(model.rise(d), model.excess(d)), self._length(d)
         multipliers = self._believed(forces)
         if predicted <= negligible:
             self.multipliers = multipliers
@@ -151,10 +163,22 @@ class Descent:
         try:
             trial = positions.position(new, positions.values(new), self.multipliers)
         except SolveFailed:
-            return Outcome("failed", length=positions.in_cells(d))
+            return Outcome("failed", length=self._length(d))
         if better := self._violations(trial.values).max() < self.violation:
             self.position = trial
-        return Outcome("accepted" if better else "rejected", length=positions.in_cells(d))
+        return Outcome("accepted" if better else "rejected", length=self._length(d))
+
+    def _eases(self) -> Array:
+        """For each unknown. j bends as the square of the work, so an idle stump can go quickly."""
+        positions, count = self.positions, self.positions.count
+        ease, motion = np.ones(len(positions.start)), positions.motion
+        squares = self.work[motion.nodes].clip(0, 1) ** 2
+        idleness = positions.smoothed(motion.mass * (1 - squares))
+        ease[:count] = 1 / np.clip(1 - idleness, 1 / EASIEST, 1)
+        return ease
+
+    def _length(self, step: Array) -> float:
+        return self.positions.in_cells(step / self._ease)
 
     def _violations(self, values: Array) -> Array:
         return self._problem.missed(self.positions.excess(values)) / self.scales.sizes
@@ -189,6 +213,8 @@ class Descent:
         motion, scales = positions.motion, self.scales
         worth = max(scales.worth, float(np.abs(self.multipliers) @ scales.worths))
         smooth = worth / (motion.mass @ positions.room.sizes**2 or 1) * positions.metric
+        roots = scipy.sparse.diags_array(self._ease[: positions.count] ** -0.5)
+        smooth = roots @ smooth @ roots
         if at.heights is None:
             return smooth
         weights = np.append(abs(problem.j.factor), np.abs(self.multipliers))
@@ -208,8 +234,9 @@ class Descent:
     def _within(self, model: Model, radius: float, negligible: float) -> Array:
         """The model's minimum within the radius and the room, where it leaves the cells whole."""
         at, positions = model.origin, self.positions
-        lower = np.minimum(np.maximum(positions.lower - at, -radius * positions.cells), 0)
-        upper = np.maximum(np.minimum(positions.upper - at, radius * positions.cells), 0)
+        reach = np.minimum(radius * self._ease, 1) * positions.cells
+        lower = np.minimum(np.maximum(positions.lower - at, -reach), 0)
+        upper = np.maximum(np.minimum(positions.upper - at, reach), 0)
 
         def squeezed_by(d: Array) -> Indices:
             return np.flatnonzero(positions.room.squeezed((at + d)[: positions.count]))
