@@ -29,8 +29,8 @@ def refuse_impossible_sizes(options: Options, shapes: Shapes, finest: float) -> 
         if size < least:
             raise ValueError(
                 f"{asked} is too fine for cells of size {finest:.3g}. Give a length of at least "
-                f"{least:.3g}, in the mesh's units, or refine the mesh, as more "
-                "refinements of minimize_adaptive do."
+                f"{least:.3g}, in the mesh's units, or refine the mesh, as the option "
+                "refinements does."
             )
         if size > (most := _widest_ball(shapes)):
             raise ValueError(
