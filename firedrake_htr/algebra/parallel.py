@@ -31,6 +31,8 @@ Nodal = Annotated[Array, "nodal"]
 Assembled = Annotated[Array, "assembled"]
 #: And this marks a large array that is the same on every rank.
 Whole = Annotated[NDArray[Any], "whole"]
+#: The nodes on each rank from which a mesh's memory is worth the time of a collection.
+WORTH_COLLECTING = 20_000
 T = TypeVar("T")
 E = TypeVar("E", bound=BaseException)
 
@@ -220,6 +222,16 @@ def close_forgotten_files(team: Team) -> None:
         h5py.h5f.get_obj_count(h5py.h5f.OBJ_ALL, h5py.h5f.OBJ_ALL & ~h5py.h5f.OBJ_DATATYPE)
     ):
         gc.collect()
+
+
+def free_old_meshes(comm: MPI.Comm, nodes: int) -> None:
+    """Tapes, meshes and solvers refer to each other, so only a collection frees them.
+
+    Python's own may not come for many meshes. `nodes` are those of one of them, on all ranks.
+    """
+    if nodes > WORTH_COLLECTING * comm.size:
+        gc.collect()
+    PETSc.garbage_cleanup(comm)
 
 
 def end_together(comm: MPI.Comm) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from firedrake import Function, FunctionSpace
 
-from ..algebra.parallel import Array, Mask
+from ..algebra.parallel import Array, Mask, free_old_meshes
 from ..tape.failures import SolveFailed
 from ..tape.peak_block import calibrate
 from ..tape.posing.pose import Pose
@@ -34,6 +34,8 @@ class PosedProblem:
 
     def __init__(self, problem: Problem, body: Body, sharp: Array, scalars: Array) -> None:
         self._problem, self._body, self._sharp, self._scalars = problem, body, sharp, scalars
+        # Quadratic elements have about as many nodes as the mesh has cells.
+        free_old_meshes(problem.j.team.mesh.comm, len(body.cells))
         self._linear = np.append(0, problem.linear) > 0
         on = (not problem.rebuild and self._without_the_void()) or self._whole
         if on.count > (most := MOST_CELLS[body.dim]) * on.mesh.comm.size:

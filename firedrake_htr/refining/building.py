@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from firedrake import PETSc
 from firedrake.mg.utils import get_level
 from pyadjoint import Tape
 from pyadjoint.optimization.optimization_problem import MaximizationProblem, MinimizationProblem
 from pyadjoint.reduced_functional import AbstractReducedFunctional
 
-from ..algebra.parallel import Array, Team
+from ..algebra.parallel import Array, Team, free_old_meshes
 from ..meshing.embedding import lies_in
 from ..run.changes import repeat_changes
 from ..run.problem import Problem, checked_problem, controls_of
 from ..run.setup import Setup
 from ..tape.recording import own_tape
-
-#: The nodes on each rank from which a problem's memory is worth the time of a collection.
-WORTH_COLLECTING = 20_000
 
 
 class BuildFailed(RuntimeError):
@@ -36,15 +31,12 @@ class Built:
     tape: Tape
 
     def free(self) -> None:
-        """Tapes, meshes and solvers refer to each other, so only a collection frees them."""
         space = controls_of(self.problem).space
-        comm, large = space.comm, space.dim() > WORTH_COLLECTING * space.comm.size
+        comm, nodes = space.comm, space.dim()
         del space
         self.tape.clear_tape()
         self.problem = None
-        if large:
-            gc.collect()
-        PETSc.garbage_cleanup(comm)
+        free_old_meshes(comm, nodes)
 
 
 class Builder:

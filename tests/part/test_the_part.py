@@ -1,5 +1,8 @@
 """The part that plain `minimize` gives: its numbers, its files and what it keeps."""
 
+import gc
+import weakref
+
 import meshio
 import numpy as np
 import pytest
@@ -21,6 +24,8 @@ from firedrake.adjoint import *
 from benchmarks.judges.as_built import on_its_fitted_mesh
 from benchmarks.problems.structures import PROBLEMS
 from firedrake_htr import C0, plot, result_of
+from firedrake_htr.algebra import parallel
+from firedrake_htr.part import spreading
 
 MESHES = {
     "triangles": lambda: UnitSquareMesh(12, 12),
@@ -207,3 +212,22 @@ def test_the_same_problem_in_other_units_gives_the_same_part():
         return part_of(rf, constraints=budget).shape.j / weight
 
     assert objective(1e-4, 1e9) == pytest.approx(objective(1, 1), rel=0.02)
+
+
+def test_the_meshes_of_a_large_part_do_not_wait_for_pythons_own_collection(monkeypatch):
+    made, alive, spread_mesh = [], [], spreading.spread_mesh
+
+    def watched(*arguments, **keywords):
+        alive.append(sum(mesh() is not None for mesh in made))
+        made.append(weakref.ref(mesh := spread_mesh(*arguments, **keywords)))
+        return mesh
+
+    monkeypatch.setattr(spreading, "spread_mesh", watched)
+    monkeypatch.setattr(parallel, "WORTH_COLLECTING", 0)
+    problem = conduction(UnitSquareMesh(12, 12))
+    gc.disable()
+    try:
+        part_of(problem.rf, constraints=problem.budget)
+    finally:
+        gc.enable()
+    assert len(alive) > 1 and not any(alive)
