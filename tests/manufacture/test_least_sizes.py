@@ -140,6 +140,7 @@ def test_the_least_volume_under_a_limit_has_the_size():
     assert ruled(result.shape, 24)[0] > 0.95 * 0.15 and result.shape.volume < 0.5
 
 
+@pytest.mark.long
 def test_a_mechanism_with_a_width_works_as_built():
     problem = SUITE["Inverter"]
     posed = problem.taped()

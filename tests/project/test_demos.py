@@ -50,6 +50,7 @@ def assert_has_a_solid(shape, folder):
     assert contents(folder / "part.step").volumes == pytest.approx([shape.volume], rel=0.01)
 
 
+@pytest.mark.long
 def test_the_heat_sink_with_no_option(demo):
     found = demo("heat_sink", 48)
     design, rf = found["design"], found["rf"]
@@ -88,6 +89,7 @@ gc.collect()
     assert done.returncode == 0, done.stderr.decode()
 
 
+@pytest.mark.long
 def test_the_cantilever_is_a_connected_truss(demo):
     found = demo("cantilever", 20)
     solid = image(found["design"])
@@ -130,6 +132,7 @@ def test_the_cantilever_in_3d_is_far_stiffer_than_its_start(demo, folder):
     assert_has_a_solid(result.shape, folder)
 
 
+@pytest.mark.long
 def test_the_beam_has_its_stiff_material_at_the_clamp(demo):
     found = demo("two_materials", 20)
     stiff, soft = map(image, found["design"])
@@ -137,6 +140,7 @@ def test_the_beam_has_its_stiff_material_at_the_clamp(demo):
     assert not (stiff & soft).any() and pieces(stiff | soft) == 1 and stiff[0, [0, -1]].all()
 
 
+@pytest.mark.long
 def test_the_inclusion_has_its_strength(demo):
     assert float(demo("inclusion", 48)["strength"]) == pytest.approx(3, rel=0.02)
 
@@ -152,9 +156,9 @@ def test_the_double_pipe_merges(demo):
     ("name", "n", "figure", "low", "high"),
     [
         ("elliptic", 16, r"error in w: (\S+)", 0, 0.15),
-        ("lens", 32, r"spot: (\S+) times", 2, np.inf),
+        pytest.param("lens", 32, r"spot: (\S+) times", 2, np.inf, marks=pytest.mark.long),
         pytest.param("mode_converter", 32, r"loss is (\S+)", 0, 5, marks=pytest.mark.long),
-        ("own_pde", 16, r"Misplaced area: (\S+)", 0, 0.04),
+        pytest.param("own_pde", 16, r"Misplaced area: (\S+)", 0, 0.04, marks=pytest.mark.long),
         pytest.param("tomography", 10, r"score (\S+),", 0.7, 1, marks=pytest.mark.long),
     ],
 )

@@ -71,6 +71,7 @@ def test_a_silencer_is_not_taken_for_a_misfit_with_a_poor_law():
     assert " write " not in designed("Silencer", 16, gamma=0.01).message
 
 
+@pytest.mark.long
 def test_a_cell_with_a_power_law_is_not_told_to_penalise_it():
     message = designed("Stiff cell", 32, gamma=3e-3).message
     assert "still grey" in message and "penalise" not in message.lower()

@@ -73,6 +73,7 @@ def slender(budget, quadrilateral, **options):
 
 
 @pytest.mark.parametrize("quadrilateral", [False, True])
+@pytest.mark.long
 def test_a_low_budget_gives_a_truss_that_is_stiff_as_built(quadrilateral):
     """Two bars from the tip to the corners, which share the budget, have the j below on paper."""
     problem, result = slender(0.12, quadrilateral, finish="part")

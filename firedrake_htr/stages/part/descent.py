@@ -63,7 +63,7 @@ class Descent:
         self._largest = LARGEST * (np.abs(multipliers) + self.scales.multipliers)
         self._held_back, self._doubts = False, 0
         self._pairs: list[tuple[Array, Array]] = []
-        self._ease = self._eases()
+        self._ease, self._visited = self._eases(), [self.position]
 
     @property
     def body(self) -> Body:
@@ -146,8 +146,18 @@ class Descent:
         self._learn(d, np.append(1, multipliers) @ (trial.slopes - old.slopes))
         if actual > 0:
             self.position, self.multipliers = trial, multipliers
+            self._visited.append(trial)
             positions.room.go_on_from(self.body)
         return Outcome("accepted" if actual > 0 else "rejected", predicted, actual, length)
+
+    def return_to_the_lowest_peak(self) -> None:
+        """If that is j. A step lowers its norm, and may raise the peak itself by a few per cent."""
+        if not self._problem.peaked[0]:
+            return
+        most = max(self.violation, TOLERANCE)
+        fit = [at for at in self._visited if self._violations(at.values).max(initial=0) <= most]
+        falls = [self.fall_from(at.values, self.terms(at.unknowns).value) for at in fit]
+        self.position = fit[int(np.argmin(falls))]
 
     def land(self, radius: float) -> Outcome:
         """Take the shortest step that meets the limits, and keep it if it comes nearer to them."""

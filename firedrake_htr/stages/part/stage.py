@@ -228,7 +228,7 @@ class PartStage:
         terms = Terms(motion, self.background, self._demands())
         state.solves += 1
         self._descent = descent = Descent(positions, terms, state.multipliers, state.stiffness)
-        self._take(descent.body, descent.position.values, descent.position.heights)
+        self._follow(descent)
         state.sizes = descent.scales.sizes
         if state.values_before is None:
             state.values_before, state.cost_before = descent.position.values, descent.cost
@@ -245,6 +245,8 @@ class PartStage:
         outcome = self._moved(descent, lambda: descent.step(state.radius, negligible))
         state.radius, state.steps = pacing.next_radius(state.radius, outcome), state.steps + 1
         if pacing.ends_the_steps(state, descent, outcome, violation):
+            descent.return_to_the_lowest_peak()
+            self._follow(descent)
             state.task = self._after_the_steps(descent, outcome.name == "stationary")
         return outcome
 
@@ -320,9 +322,12 @@ class PartStage:
         state.solves += descent.positions.solves - before
         state.multipliers, state.stiffness = descent.multipliers, descent.stiffness
         if outcome.name == "accepted":
-            self._take(descent.body, descent.position.values, descent.position.heights)
-            state.scalars = descent.scalars
+            self._follow(descent)
         return outcome
+
+    def _follow(self, descent: Descent) -> None:
+        self._take(descent.body, descent.position.values, descent.position.heights)
+        self.state.scalars = descent.scalars
 
     def _take(self, body: Body, values: Array, heights: Array | None) -> None:
         if not self.state.body:
