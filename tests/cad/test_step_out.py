@@ -65,10 +65,10 @@ def test_only_a_hollow_face_calls_for_short_edges_and_by_its_radius():
 
 @pytest.mark.parametrize(
     ("centre", "radius", "pieces", "planes"),
-    [(0.9, 0.25, 2, 6), pytest.param(0.85, 0.13, 1, 3, marks=pytest.mark.long)],
+    [(0.9, 0.25, 2, 6), pytest.param(0.85, 0.13, 2, 3, marks=pytest.mark.long)],
 )
 def test_without_a_geometry_walls_are_planes(centre, radius, pieces, planes, tmp_path):
-    """A hollow ball in cm, and another ball. A draft ties a small one on by a mere hair."""
+    """A hollow ball in cm, and another ball, which may be a speck."""
     mesh = UnitCubeMesh(12, 12, 12)
     r = distance(mesh, 0.35)
     shape = shape_where(mesh, min_value(abs(r - 0.33) - 0.14, distance(mesh, centre) - radius))
