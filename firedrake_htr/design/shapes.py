@@ -30,6 +30,8 @@ NECK = 0.15
 GAP = 0.4
 #: The cells over which an offset fades out towards a fixed region, so that it leaves no kink.
 FADE = 6
+#: A node is in a film if more than this share of its hat function is of the other material.
+FILM = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +198,17 @@ class Shapes:
         narrow = leading & (widths[:, None] < GAP * self.columns(self.field.sizes))
         closed = self.cut(cut.phi + (narrow * room[:, None] / 2).ravel())
         return self.feasible_near(closed, self.binding(cut)) or cut
+
+    def without_films(self, cut: Cut) -> Cut | None:
+        """A feasible shape without the specks, cracks and threads that are far thinner than a cell.
+
+        Such a one holds a node, but little of that node's hat function. None if there are none.
+        """
+        films = ~self.fixed & (np.abs(cut.fractions - (cut.phi > 0)) > FILM)
+        if not self.field.ranks.count(films):
+            return None
+        new = self.cut(np.where(films, (cut.fractions - 0.5) * self.field.sizes, cut.phi))
+        return self.feasible_near(new, self.binding(cut))
 
     def touching(self, cut: Cut) -> Mask:
         """The nodes at which one material's level set can rise only if another's falls."""

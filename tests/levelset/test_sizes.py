@@ -224,3 +224,11 @@ def test_a_small_tip_is_trimmed_and_a_thin_member_is_not():
         assert sizes(shapes, smooth.phi)[0].diameter > 0.18
         assert shapes.field.ranks.max(np.abs(smooth.phi - rough.phi)) < 0.5 / 32
         assert trimmed(shapes, Sizes({1: 0.25}, False), shapes.cut(member), 0) is None
+
+
+def test_a_film_goes_and_a_member_stays():
+    with shapes_on(UnitSquareMesh(32, 32)) as (shapes, x):
+        member = 0.1 - np.abs(x[:, 1] - 0.26)
+        assert shapes.without_films(shapes.cut(member)) is None
+        clean = shapes.without_films(shapes.cut(np.maximum(member, 0.002 - np.abs(x[:, 1] - 0.75))))
+        assert np.array_equal(clean.phi > 0, member > 0)

@@ -44,16 +44,17 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     None means that it does not, or that the run has given up and noted their place.
     """
     state, shapes, merit, old = stage.state, stage.shapes, stage.work.merit, stage.state.point
-    field, state.false_joint = shapes.field, []
+    field, feasible, state.false_joint = shapes.field, shapes.feasible, []
     necks, gaps = (narrows(shapes, stage.cut, side) for side in (1, -1))
     gaps |= false_contacts(shapes, stage.cut) & _may_be_loaded(stage)
     if not field.ranks.count(necks | gaps):
         return None
-    exposed = _if_relied_on(stage, blank, necks, gaps)
-    if exposed is None and field.ranks.count(necks) and field.ranks.count(gaps):
-        # In a slender truss, what the solid necks gain can hide the loss of a whole member.
-        exposed = _if_relied_on(stage, blank, np.zeros_like(necks), gaps)
-    if exposed is None:
+    w = np.where(field.widened(necks, 1) & _unclaimed(shapes, stage.cut), feasible.upper, old.w)
+    w = np.where(field.widened(gaps, 1), feasible.lower, w)
+    if (exposed := merit.value(w, old.setting)) is None:  # So abrupt a change may well fail.
+        return None
+    loss = exposed - old.merit - max(field.ranks.dot(old.dmerit, w - old.w), 0)
+    if loss <= RELIED_ON * blank.variation(old) or loss <= RELIED_ON * blank.worth(old):
         return None
     if state.mendings == MENDINGS:
         places = shapes.cells.coordinates[necks | gaps].tolist()
@@ -78,19 +79,6 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     stage.sizes.begin()
     stage.wake_mended()
     return stage.record("move", old, "accepted")
-
-
-def _if_relied_on(stage: ShapeStage, blank: BlankDesigns, necks: Mask, gaps: Mask) -> float | None:
-    """The merit with these necks solid and these gaps open, if that is much worse."""
-    shapes, old, field = stage.shapes, stage.state.point, stage.field
-    solid = field.widened(necks, 1) & _unclaimed(shapes, stage.cut)
-    w = np.where(solid, shapes.feasible.upper, old.w)
-    w = np.where(field.widened(gaps, 1), shapes.feasible.lower, w)
-    if (exposed := stage.work.merit.value(w, old.setting)) is None:  # So abrupt a change may fail.
-        return None
-    loss = exposed - old.merit - max(field.ranks.dot(old.dmerit, w - old.w), 0)
-    is_small = loss <= RELIED_ON * blank.variation(old) or loss <= RELIED_ON * blank.worth(old)
-    return None if is_small else exposed
 
 
 def narrows(shapes: Shapes, cut: Cut, side: int) -> Mask:

@@ -58,5 +58,9 @@ class LeastSizes(Penalty):
             weights.trimmed(stage.shapes, sizes, stage.cut, self.ramp.rises)
         )
 
+    def after_a_rise(self) -> None:
+        """A film would grow into a member, which can leave a misfit five times the error."""
+        self.stage.take_regardless(self.stage.shapes.without_films(self.stage.cut))
+
     def _sizes(self, lengths: dict[int, float]) -> weights.Sizes:
         return weights.Sizes(lengths, self.open_walls)

@@ -55,9 +55,9 @@ def try_a_move(stage: ShapeStage) -> Iteration | None:
 
 def _next_candidate(stage: ShapeStage, too_thin: bool) -> Cut | None:
     work, shapes, point = stage.work, stage.shapes, stage.state.point
-    # A merit whose weights adapt cannot compare two layouts, unless one of them misses a size.
+    # A merit whose weights adapt cannot compare two layouts, unless one misses a user's size.
     if (
-        (point.limits and not too_thin)
+        (point.limits and not (too_thin and work.options.sizes))
         or stage.state.blocked
         or (stage.state.thinned and not too_thin)
         or stage.state.refused_moves >= FAILURES

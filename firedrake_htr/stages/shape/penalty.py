@@ -49,6 +49,10 @@ class Penalty(ABC):
         """Meet it with no rise, if a shape at rest needs only a touch. Tell whether that did."""
         return False
 
+    def after_a_rise(self) -> None:
+        """Remove what no weight would. As a rule there is nothing."""
+        return
+
     @property
     def ramp(self) -> Ramp:
         return self.stage.state.ramps[self._number]
@@ -68,6 +72,7 @@ class Penalty(ABC):
         if settled and self.is_missed() and not (at_rest and self.trim()) and can_rise:
             self._take(Ramp(GROWTH * self.ramp.weight, self.ramp.rises + 1))
             self.stage.wake_gently()
+            self.after_a_rise()
 
     def _take(self, ramp: Ramp) -> None:
         state = self.stage.state
