@@ -44,17 +44,16 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     None means that it does not, or that the run has given up and noted their place.
     """
     state, shapes, merit, old = stage.state, stage.shapes, stage.work.merit, stage.state.point
-    field, feasible, state.false_joint = shapes.field, shapes.feasible, []
+    field, state.false_joint = shapes.field, []
     necks, gaps = (narrows(shapes, stage.cut, side) for side in (1, -1))
     gaps |= false_contacts(shapes, stage.cut) & _may_be_loaded(stage)
     if not field.ranks.count(necks | gaps):
         return None
-    w = np.where(field.widened(necks, 1) & _unclaimed(shapes, stage.cut), feasible.upper, old.w)
-    w = np.where(field.widened(gaps, 1), feasible.lower, w)
-    if (exposed := merit.value(w, old.setting)) is None:  # So abrupt a change may well fail.
-        return None
-    loss = exposed - old.merit - max(field.ranks.dot(old.dmerit, w - old.w), 0)
-    if loss <= RELIED_ON * blank.variation(old) or loss <= RELIED_ON * blank.worth(old):
+    exposed = _if_relied_on(stage, blank, necks, gaps)
+    if exposed is None and field.ranks.count(gaps) and _is_slender(shapes, stage.cut):
+        # In a slender truss, what the solid necks gain can hide the loss of a whole member.
+        exposed = _if_relied_on(stage, blank, np.zeros_like(necks), gaps)
+    if exposed is None:
         return None
     if state.mendings == MENDINGS:
         places = shapes.cells.coordinates[necks | gaps].tolist()
@@ -71,14 +70,32 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     coarsest = field.ranks.max(field.sizes[necks | gaps])
     state.joint_cells = max(state.joint_cells, 2.0 ** round(math.log2(coarsest / field.h)))
     # Members that the budget cannot widen would fall into beads. They are kept whole instead.
-    is_thin = mean_width(shapes, stage.cut) < REPRESENTED + MARGIN
-    state.slender = is_thin and bool(shapes.binding(stage.cut).any())
+    state.slender = _is_slender(shapes, stage.cut)
     if state.slender:
         stage.hold(stage.cut.phi > 0)
     state.mendings += 1
     stage.sizes.begin()
     stage.wake_mended()
     return stage.record("move", old, "accepted")
+
+
+def _if_relied_on(stage: ShapeStage, blank: BlankDesigns, necks: Mask, gaps: Mask) -> float | None:
+    """The merit with these necks solid and these gaps open, if that is much worse."""
+    shapes, old, field = stage.shapes, stage.state.point, stage.field
+    solid = field.widened(necks, 1) & _unclaimed(shapes, stage.cut)
+    w = np.where(solid, shapes.feasible.upper, old.w)
+    w = np.where(field.widened(gaps, 1), shapes.feasible.lower, w)
+    if (exposed := stage.work.merit.value(w, old.setting)) is None:  # So abrupt a change may fail.
+        return None
+    loss = exposed - old.merit - max(field.ranks.dot(old.dmerit, w - old.w), 0)
+    is_small = loss <= RELIED_ON * blank.variation(old) or loss <= RELIED_ON * blank.worth(old)
+    return None if is_small else exposed
+
+
+def _is_slender(shapes: Shapes, cut: Cut) -> bool:
+    """Whether a budget keeps its members thinner than the mesh represents."""
+    is_thin = mean_width(shapes, cut) < REPRESENTED + MARGIN
+    return is_thin and bool(shapes.binding(cut).any())
 
 
 def narrows(shapes: Shapes, cut: Cut, side: int) -> Mask:
