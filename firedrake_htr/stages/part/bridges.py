@@ -42,16 +42,17 @@ def with_bridges(state: PartState, descent: Descent, meshes: Meshes, size: float
 
 def _bridged(descent: Descent, background: Background, least: float) -> Body | None:
     """With the material that is drawn the most, if the derivative foresees the `least` gain."""
-    body, motion, room = descent.body, descent.positions.motion, descent.positions.room
-    pull = -descent.forces / motion.mass
-    is_drawn = pull > DRAWN * np.abs(descent.forces).sum() / motion.mass.sum()
+    forces, motion, room = descent.forces, descent.positions.motion, descent.positions.room
+    pull = -forces / motion.mass
+    is_drawn = pull > DRAWN * np.abs(forces).sum() / motion.mass.sum()
     nodes = np.flatnonzero(is_drawn & (room.gaps < NARROW * room.sizes))
     halves, sizes = room.gaps[nodes] / 2, room.sizes[nodes]
     centres = motion.body.points[motion.nodes[nodes]] + halves[:, None] * motion.normals[nodes]
     radii, void = halves + OVERLAP * sizes, background.points[(background.fixed < 0).any(axis=1)]
     is_free = tree_of(void).query(centres)[0] > radii + TO_A_FIXED_NODE * sizes
-    if -descent.forces[nodes] @ (2 * halves * is_free) <= least:
+    if -forces[nodes] @ (2 * halves * is_free) <= least:
         return None
+    body = descent.body
     distances, nearest = tree_of(centres[is_free]).query(body.points)
     phi = distances - radii[is_free][nearest]
     untouched = np.append(body.facets[body.of_patches("seam")], body.cells[body.kept() < 0])

@@ -50,7 +50,8 @@ def mend_false_joints(stage: ShapeStage, blank: BlankDesigns) -> Iteration | Non
     if not field.ranks.count(necks | gaps):
         return None
     exposed = _if_relied_on(stage, blank, necks, gaps)
-    if exposed is None and field.ranks.count(gaps) and _is_slender(shapes, stage.cut):
+    has_both = field.ranks.count(necks) and field.ranks.count(gaps)
+    if exposed is None and has_both and _is_slender(shapes, stage.cut):
         # In a slender truss, what the solid necks gain can hide the loss of a whole member.
         exposed = _if_relied_on(stage, blank, np.zeros_like(necks), gaps)
     if exposed is None:
