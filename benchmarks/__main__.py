@@ -17,7 +17,7 @@ BENCHMARKS = {
     "scaling": ["scaling.tenfold", "memory.main"],
     "study": ["study.main"],
     "lens": ["lens.paper_run"],
-    "pictures": ["pictures.main"],
+    "pictures": ["pictures.main", "pictures.demos"],
 }
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)

@@ -22,7 +22,7 @@ from .solver import HomotopyTrustRegionSolver
 from .solver import homotopy_tr as _homotopy_tr
 from .tape.internals.hooks import install as _take_notes
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "C0",

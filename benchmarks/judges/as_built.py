@@ -5,6 +5,8 @@ import functools
 import firedrake as fd
 import numpy as np
 import scipy.ndimage
+from matplotlib.path import Path as Polygon
+from scipy.spatial import KDTree
 
 from firedrake_htr import C0
 from firedrake_htr.levelset.simplices import measures
@@ -18,6 +20,19 @@ def _grid(problem, n):
     centres = fd.Function(fd.VectorFunctionSpace(mesh, "DG", 0)).interpolate(mesh.coordinates)
     order = np.lexsort(centres.dat.data_ro.round(9).T)
     return cells, fd.FunctionSpace(mesh, "CG", 1), order
+
+
+def distance_from(loops, problem, n):
+    """On that grid, the signed distance from the polygons of a file, but for their walls."""
+    nodes, corner = _grid(problem, n)[1], np.array([problem.width, problem.height])
+    step, distance = problem.height / n / 8, fd.Function(nodes)
+    x = nodes.mesh().coordinates.dat.data_ro.clip(step, corner - step)
+    inside = sum(Polygon(loop).contains_points(x).astype(int) for loop in loops) % 2
+    ends = [pair for loop in loops for pair in zip(loop, np.roll(loop, -1, axis=0), strict=True)]
+    dots = np.vstack([np.linspace(a, b, int(np.linalg.norm(b - a) / step) + 2) for a, b in ends])
+    free = ((dots > step) & (dots < corner - step)).all(axis=1)
+    distance.dat.data_wo[:] = (2 * inside - 1) * KDTree(dots[free]).query(x)[0]
+    return distance
 
 
 def as_built(problem, field, n=320):

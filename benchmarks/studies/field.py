@@ -1,18 +1,23 @@
 """HomotopyTR beside the density methods of the field, with every design judged as built."""
 
 import itertools
+import tempfile
 import time
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from ..common import picture, publish, run, solves
-from ..judges.as_built import as_built
+from ..judges.as_built import as_built, distance_from
+from ..judges.exported import outlines
 from ..peers.density_methods import Filtered, simp, simpl
 from ..problems.structures import PROBLEMS
 
 #: Each peer runs with every filter radius, in cells, and with each of its tolerances.
 RADII = (1.5, 2.5, 4.0, 6.0, 9.0, 13.0)
 PEERS = {"SIMP": (simp, (1e-2, 2e-3)), "SiMPL": (simpl, (1e-3, 1e-4))}
+#: Our runs, by their `finish`.
+OURS = {"part": "**HomotopyTR**", "draft": 'HomotopyTR, `finish="draft"`'}
 #: Of a peer's runs this near its best true objective, the one with the fewest solves is shown.
 TIE = 0.005
 
@@ -20,13 +25,15 @@ TIE = 0.005
 def ours(problem, n, fine, finish):
     taped = problem.taped(n)
     result = run(taped.rf, {"gamma": problem.gamma, "finish": finish}, **taped.limits)
-    shape = result.shape
+    with tempfile.TemporaryDirectory() as folder:
+        result.shape.write(path := Path(folder) / "part.dxf")
+        distance = distance_from(outlines(path), problem, fine)
     return {
-        "method": "**HomotopyTR**" if finish == "draft" else 'HomotopyTR, `finish="nodes"`',
-        "own": f"{shape.j:.3f} ± {shape.j_error:.2f}",
+        "method": OURS[finish],
+        "own": f"{result.shape.j:.3f} ± {result.shape.j_error:.3f}",
         "solves": solves(result),
         "time": result.times["total"],
-        **as_built(problem, shape.level_set, fine),
+        **as_built(problem, distance, fine),
     }
 
 
@@ -59,8 +66,8 @@ def main(quick):
     figure, rows = Figure(figsize=(11, 1.9 * len(names)), layout="constrained"), []
     for name, line in zip(names, figure.subplots(len(names), 4, squeeze=False), strict=True):
         problem = PROBLEMS[name]
-        ours(problem, 8, 8, "draft")  # Compile every kernel before anything is timed.
-        runs = [ours(problem, n, fine, finish) for finish in ("draft", "nodes")]
+        ours(problem, 20, 20, "part")  # Compile every kernel before anything is timed.
+        runs = [ours(problem, n, fine, finish) for finish in OURS]
         runs += [tuned(peer, problem, n, fine, radii) for peer in PEERS]
         for found, axes in zip(runs, line, strict=True):
             axes.imshow(found["image"], origin="lower", cmap="Greys")

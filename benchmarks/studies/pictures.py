@@ -1,6 +1,12 @@
-"""The figures of docs/method.md."""
+"""The pictures of the manual that belong to no table: the method's, and the demos'."""
 
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
 from contextlib import closing
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -11,8 +17,25 @@ from firedrake_htr.levelset.cells import Cells
 from firedrake_htr.levelset.cut import Cut
 from firedrake_htr.levelset.phase_field import PhaseField
 
-from ..common import picture, run
+from ..common import DOCS, ROOT, picture, run
 from ..problems.structures import PROBLEMS
+
+#: The demos whose pictures the manual shows, and their settings.
+DEMOS = {
+    **dict.fromkeys(["heat_sink", "elliptic", "own_pde", "lens", "cantilever", "l_bracket"], {}),
+    **dict.fromkeys(["two_materials", "inclusion", "double_pipe", "bracket"], {}),
+    "heat_sink_3d": {"DEMO_REFINEMENTS": "3"},
+}
+
+
+def demos(quick):
+    for name, settings in ({"heat_sink": {"DEMO_N": "16"}} if quick else DEMOS).items():
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, ROOT / "demos" / f"{name}.py"]
+            subprocess.run(command, cwd=folder, env=os.environ | settings, check=True)
+            for made in Path(folder).glob("output/*.png"):
+                if (DOCS / "images" / made.name).exists():
+                    shutil.copy(made, picture(made.name, quick))
 
 
 def main(quick):
