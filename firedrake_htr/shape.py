@@ -56,7 +56,7 @@ class Shape:
     min_gap_at: list[float] = field(default_factory=list)
     #: Whether j and the constraints' values are those with sharp materials.
     as_built: bool = False
-    #: The part's own mesh, if it has left the level set.
+    #: The part's own mesh, if it has left the level set. Only the first rank has its cells.
     fitted: Fitted | None = field(default=None, repr=False, metadata=DESIGN)
     #: The CAD geometry of its mesh, if it has one, and the size of the cells along its boundary.
     geometry: Geometry | None = field(default=None, repr=False, metadata=DESIGN)

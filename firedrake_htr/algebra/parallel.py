@@ -29,7 +29,7 @@ from .arrays import Indices as Indices
 #: carries to the next mesh: a function's values, and assembled derivatives. Several may be rows.
 Nodal = Annotated[Array, "nodal"]
 Assembled = Annotated[Array, "assembled"]
-#: And this marks a large array that is the same on every rank.
+#: And this marks a large array that the first rank has whole.
 Whole = Annotated[NDArray[Any], "whole"]
 #: The nodes on each rank from which a mesh's memory is worth the time of a collection.
 WORTH_COLLECTING = 20_000
@@ -83,6 +83,18 @@ class Ranks:
         parts = None if self.serial else self.comm.gather(x)
         return x if parts is None else np.concatenate(parts, axis=-1)
 
+    def joined(self, rows: Any) -> Any:
+        """The rows of all ranks, on every rank."""
+        return rows if self.serial else np.concatenate(self.comm.allgather(rows))
+
+    def offset(self, count: Any) -> int:
+        """The sum of the counts of the ranks before this one."""
+        return int(sum(self.comm.allgather(count)[: self.comm.rank]))
+
+    def in_shares(self, work: Callable[[Any], Any], rows: Any) -> Any:
+        """The rows of `work` for rows that every rank has. Each works out its share."""
+        return self.joined(work(np.array_split(rows, self.comm.size)[self.comm.rank]))
+
     def scatter(self, x: Array | None, owned: int) -> Array:
         """Undo `gather`."""
         sizes = self.comm.gather(owned)
@@ -91,12 +103,15 @@ class Ranks:
 
     def on_root(self, work: Callable[[], T]) -> T | None:
         """Do `work` on the first rank alone, and raise its exception everywhere."""
+        return self.on_each(work if self.root else lambda: None)
+
+    def on_each(self, work: Callable[[], Any]) -> Any:
+        """Do `work` that takes no other rank, and raise the first exception everywhere."""
         result, error = None, None
-        if self.root:
-            try:
-                result = work()
-            except Exception as caught:
-                error = caught
+        try:
+            result = work()
+        except Exception as caught:
+            error = caught
         if error := self.first(error):
             raise error
         return result
@@ -108,6 +123,10 @@ class Ranks:
         errors = self.comm.allgather(_portable(error))
         rank = next(rank for rank, other in enumerate(errors) if other is not None)
         return error if rank == self.comm.rank else errors[rank]
+
+
+#: For work that takes no other rank.
+ALONE = Ranks(MPI.COMM_SELF)
 
 
 class Team:

@@ -78,9 +78,9 @@ def mesh_from_step(
             whole.marked[marker] = np.vstack(own)
         return geometry, whole, {k: chosen[whole.origin] for k, chosen in in_bodies.items()}
 
-    geometry, whole, regions = comm.bcast(ranks.on_root(meshed))
+    geometry, whole, regions = ranks.on_root(meshed) or (None, None, {})
     with stop_annotating():
-        return attach(spread_mesh(whole, regions, ranks), geometry)
+        return attach(spread_mesh(whole, regions, ranks), comm.bcast(geometry))
 
 
 def _by_marker(given: Any, name: str) -> dict[int, Any]:

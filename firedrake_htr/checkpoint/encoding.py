@@ -3,7 +3,8 @@
 A state is made of dataclasses, lists, plain values, small arrays and vectors on the mesh. A vector
 is a Function or is marked `Nodal` or `Assembled`, and the JSON data have its name in its place. So
 a stage saves itself by having a typed state. A field is stored under its own name, unless its
-metadata have a "stored_as": renaming one then takes no migration.
+metadata have a "stored_as": renaming one then takes no migration. An object that is marked
+"gathered" is stored as the record that its `gathered` gives, and that its `of` takes.
 """
 
 from __future__ import annotations
@@ -41,6 +42,8 @@ def encode(state: Any) -> tuple[Any, dict[str, Array]]:
     def encoded(value: Any, hint: Any, name: str) -> Any:
         if value is None:
             return None
+        if _kind(hint) == "gathered":
+            return encoded(value.gathered(), get_args(hint)[2], name)
         if _kind(hint) == "whole":
             vectors[WHOLE + name] = value
             return WHOLE + name
@@ -68,6 +71,8 @@ def decode(hint: type[T], data: Any, vectors: dict[str, Array], field: PhaseFiel
     def decoded(value: Any, hint: Any) -> Any:
         if value is None:
             return None
+        if _kind(hint) == "gathered":
+            return get_args(hint)[0].of(decoded(value, get_args(hint)[2]), field.ranks)
         if kind := _kind(hint):
             if isinstance(value, list):
                 return np.array([vectors[name] for name in value])
@@ -127,7 +132,7 @@ def _item(hint: Any) -> Any:
 
 
 def _kind(hint: Any) -> str:
-    """For a vector on the mesh "nodal", "assembled" or "function"; or "whole"; or nothing."""
+    """For a vector on the mesh "nodal", "assembled" or "function"; or another mark; or nothing."""
     if get_origin(hint) is Annotated:
         return get_args(hint)[1]
     return "function" if hint is Function else ""

@@ -57,7 +57,7 @@ class NodalFile:
         whole: dict[str, Any],
         append: bool = False,
     ) -> None:
-        """The `whole` arrays are the same on every rank."""
+        """The `whole` arrays are the first rank's."""
         count = self._field.count
         # Each field after the first has a row of its own.
         vectors = {
@@ -78,7 +78,7 @@ class NodalFile:
             if self._field.ranks.root:
                 stored[:] = np.frombuffer(text, "u1")
             for name, array in whole.items():
-                stored = group.create_dataset(name, array.shape, array.dtype)
+                stored = group.create_dataset(name, *self._comm.bcast((array.shape, array.dtype)))
                 if self._field.ranks.root and array.size:
                     stored[...] = array
             for name, rows in (("keys", self._keys), ("vectors", np.array([*vectors.values()]))):
@@ -88,8 +88,10 @@ class NodalFile:
                     stored[:, first:last] = rows
 
     def read_whole(self, path: str, names: list[str]) -> dict[str, Any]:
+        """The ranks after the first get no rows."""
+        rows = slice(None if self._field.ranks.root else 0)
         with opened_alone(path) as file:
-            return {name: file[GROUP][name][...] for name in names}
+            return {name: file[GROUP][name][rows] for name in names}
 
     def read_vectors(self, path: str, names: list[str]) -> dict[str, Array]:
         """Each rank scans the file a block at a time, and keeps its own nodes."""

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from firedrake import Function, FunctionSpace, JacobianDeterminant, TestFunction, assemble, dx
 
-from ..algebra.parallel import Array, Indices
+from ..algebra.parallel import ALONE, Array, Indices, Ranks
 from ..geometry.bodies import Geometry
 from ..levelset.cells import global_numbers
 from . import coordinates
-from .conforming import Complex, face_marker, row_numbers, sides
+from .conforming import Complex, face_marker
 from .labels import CELL_MARKERS, label_points, label_values, stratum
 from .markers import nodes_of_facets
+from .sharing import bounding
 
 #: A facet is on a face if its corners are within this share of the geometry's size.
 ON_A_FACE = 5e-4
@@ -33,18 +34,15 @@ def geometry_of(mesh: Any) -> Geometry | None:
     return getattr(mesh.topology, "_htr_geometry", None)
 
 
-def with_faces(mesh: Complex, geometry: Geometry | None, regions: Indices | None = None) -> Complex:
+def with_faces(
+    mesh: Complex, geometry: Geometry | None, regions: Indices | None = None, ranks: Ranks = ALONE
+) -> Complex:
     """With a `face_marker` on the walls, and on the facets between `regions` that are on a face."""
     if not geometry:
         return mesh
-    every = sides(mesh.cells, mesh.dim)
-    numbers = row_numbers(np.sort(every, axis=1))
-    facets = every[first := np.unique(numbers, return_index=True)[1]]
-    behind = np.zeros(len(every)) if regions is None else regions.repeat(mesh.dim + 1)
-    walls = np.bincount(numbers) == 1
-    chosen = walls | (np.bincount(numbers, behind != behind[first][numbers]) > 0)
-    faces = _faces(geometry, mesh.points[facets[chosen]], walls[chosen])
-    marked = {face_marker(k): facets[chosen][faces == k] for k in set(faces.tolist()) - {-1}}
+    facets, walls = bounding(mesh, 0 * mesh.origin if regions is None else regions, ranks)
+    faces = _faces(geometry, mesh.points[facets], walls)
+    marked = {face_marker(k): facets[faces == k] for k in set(faces.tolist()) - {-1}}
     return replace(mesh, marked=mesh.marked | marked)
 
 

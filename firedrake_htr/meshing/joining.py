@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from firedrake import Mesh
 from petsc4py import PETSc
 
-from ..algebra.parallel import Array, Indices, Mask, Ranks
-from .conforming import Complex, oriented, sides
+from ..algebra.parallel import ALONE, Array, Indices, Mask, Ranks
+from .conforming import Complex, oriented
 from .labels import CELL_MARKERS, FACET_MARKERS, label_points
-from .naming import name_of, pooled
+from .naming import pooled
+from .sharing import are_sides, owners
 
 
 def joined(part: Complex, ranks: Ranks, regions: Mapping[int, Mask], **distribution: Any) -> Any:
@@ -40,29 +40,28 @@ def joined(part: Complex, ranks: Ranks, regions: Mapping[int, Mask], **distribut
     return Mesh(plex, comm=ranks.comm, distribution_parameters={"partition": False, **distribution})
 
 
-def spread_mesh(whole: Complex, regions: dict[int, Mask], ranks: Ranks, **distribution: Any) -> Any:
-    """Each rank takes a compact share of the cells."""
-    own = _share(whole.points[whole.cells].mean(axis=1), ranks.comm.rank, ranks.comm.size)
-    used, cells = np.unique(whole.cells[own], return_inverse=True)
-    facets = name_of(sides(whole.cells[own], whole.dim))
-    marked = {
-        marker: np.searchsorted(used, some[np.isin(name_of(some), facets)])
-        for marker, some in whole.marked.items()
-    }
-    points, names, cells = whole.points[used], whole.names[used], cells.reshape(-1, whole.dim + 1)
-    part = replace(whole, points=points, names=names, cells=cells, marked=marked)
-    return joined(part, ranks, {k: mask[own] for k, mask in regions.items()}, **distribution)
+def own_cells(mesh: Complex, chosen: Mask) -> Complex:
+    """With these cells, and with their points and marked facets alone."""
+    cells = mesh.cells[chosen]
+    used, numbers = np.unique(cells, return_inverse=True)
+    marked = {k: np.searchsorted(used, x[are_sides(x, cells)]) for k, x in mesh.marked.items()}
+    points = mesh.points[used], mesh.phi[used], mesh.names[used]
+    return Complex(
+        *points, numbers.reshape(cells.shape), marked, mesh.origin[chosen], mesh.periodic
+    )
 
 
-def _share(centres: Array, rank: int, size: int) -> Indices:
-    """By halving across the longest side, again and again."""
-    own = np.arange(len(centres))
-    while size > 1:
-        x, half = centres[own], size // 2
-        own = own[np.argsort(x[:, np.ptp(x, axis=0).argmax()], kind="stable")]
-        low, high = np.split(own, [len(own) * half // size])
-        own, rank, size = (low, rank, half) if rank < half else (high, rank - half, size - half)
-    return own
+def spread_mesh(whole: Complex | None, regions: Mapping[int, Mask], ranks: Ranks) -> Any:
+    """From the first rank's mesh, of which each takes a compact share."""
+
+    def parts() -> list[Any]:
+        assert whole
+        centres, count = whole.points[whole.cells].mean(axis=1), ranks.comm.size
+        shares = owners(centres, count, ALONE) == np.arange(count)[:, None]
+        return [(own_cells(whole, own), {k: x[own] for k, x in regions.items()}) for own in shares]
+
+    part, own = ranks.comm.scatter(ranks.on_root(parts))
+    return joined(part, ranks, own)
 
 
 def _plex(cones: Indices, names: Indices, x: Array, ranks: Ranks) -> PETSc.DMPlex:

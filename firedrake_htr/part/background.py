@@ -8,10 +8,8 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function
-from mpi4py import MPI
-from scipy.spatial import KDTree
 
-from ..algebra.parallel import Array, Indices, Mask, Ranks
+from ..algebra.parallel import ALONE, Array, Indices, Mask, Ranks
 from ..design.control_map import ControlMap
 from ..design.kept import Kept
 from ..design.shapes import CLEARANCE, NECK, Shapes
@@ -21,6 +19,7 @@ from ..meshing.conforming import row_numbers
 from ..meshing.coordinates import degree_of
 from ..meshing.faces import geometry_of, with_faces
 from ..meshing.labels import CELL_MARKERS, cell_labels, label_values
+from ..meshing.sharing import kinds_of
 from ..meshing.splitting import CellArrays, TooFewCells, closable
 from ..tape.peak_block import PeakBlock
 from ..tape.posing.spaces import CannotPose
@@ -28,22 +27,24 @@ from ..tape.posing.survey import Survey
 from .body import Body, hat_gradients
 from .cutting import UsersMesh, cut
 from .motion import Motion
+from .nearby import Boxes, Cloud
 
 #: Data with no more than this many values mark regions, whose borders the part's mesh keeps.
 MOST_KINDS = 16
 #: The share of a peak from which a kept region is not laid bare.
 HOT = 0.4
-#: The most simplices that the first rank remeshes. It takes about a minute for 300,000.
+#: The most simplices that one rank remeshes. It takes about a minute for 300,000.
 MOST = 3_000_000
 
 
 class Background:
-    """Every rank has all nodes here.
+    """Each rank keeps its own nodes, so the methods are collective.
 
     Attributes:
         domain: its walls, for geometry that takes no other rank.
-        fixed: the nodes that are fixed in each field, as 1 for solid and −1 for void.
-        bounded: whether the bounds fix a node. A kept region has its own facets in the body.
+        fixed: the nodes that are fixed in some field, under 1 as solid and under −1 as void.
+        bounded: those that the bounds fix, with their places for values. A kept region has its
+            own facets in the body.
     """
 
     def __init__(
@@ -55,28 +56,30 @@ class Background:
         self.mesh, self.ranks = field.space.mesh(), field.ranks
         self.geometry = geometry_of(self.mesh)
         _refuse_other_meshes(self.mesh)
+        ranks, x = self.ranks, shapes.cells.coordinates[:: field.count]
         if (
-            count := field.ranks.add(self.mesh.cell_set.size) * len(shapes.cells.type.split)
+            count := ranks.max(np.array(self.mesh.cell_set.size)) * len(shapes.cells.type.split)
         ) > MOST:
             raise CannotPose(
-                f"its mesh makes {count:.2g} simplices, and one rank meshes {MOST:.0g}"
+                f"its mesh makes {count:.2g} simplices on a rank, and each takes {MOST:.0g}"
             )
-        self.points = self._whole(shapes.cells.coordinates[:: field.count])
-        self._sizes = self._whole(field.sizes[:: field.count])
-        state = np.where(shapes.feasible.lower > 0.5, 1, -1) * shapes.fixed
-        self.fixed = self._whole(shapes.columns(state))
-        self.bounded = self._whole(shapes.columns(shapes.fixed & ~kept.nodes)).any(axis=1)
-        self.domain = shapes.domain.alone(Ranks(MPI.COMM_SELF))
-        images, self._node_of = self.domain.images(self.points, self._sizes.max())
-        self._tree = tree_of(images)
+
+        def cloud(nodes: Mask) -> Cloud:
+            chosen = x[shapes.columns(nodes).any(axis=1)]
+            return Cloud(chosen, chosen, ranks)
+
+        solid = shapes.feasible.lower > 0.5
+        self.fixed = {1: cloud(shapes.fixed & solid), -1: cloud(shapes.fixed & ~solid)}
+        self.bounded, self.domain = cloud(shapes.fixed & ~kept.nodes), shapes.domain.alone(ALONE)
+        images, nodes = self.domain.images(x, ranks.max(field.sizes))
+        self._sizes = Cloud(images, field.sizes[:: field.count][nodes, None], ranks)
 
     def sizes(self, points: Array) -> Array:
         """Those of the user's cells around some points, by their volumes.
 
         The nodes of a wall, or the small cells along a fillet, would mislead.
         """
-        near = self._tree.query(points, min(3**self.field.dim, self._tree.n))[1]
-        sizes = self._sizes[self._node_of[near]]
+        sizes = self._sizes.nearest(points, 3**self.field.dim)[1][..., 0]
         return np.average(sizes, axis=1, weights=sizes**self.field.dim)
 
     def body(self, phi: Array, survey: Survey) -> Body:
@@ -89,37 +92,21 @@ class Background:
                 closable(cells.simplices(), ranks)
         except TooFewCells as error:
             raise CannotPose("its mesh has under three cells across a period") from error
-        every, own = np.ones(len(cells.numbers), bool), cell_labels(self.mesh, CELL_MARKERS)
-        markers = {
-            marker: ranks.gather(own.get(marker, ~every))
-            for marker in label_values(self.mesh, CELL_MARKERS)
-        }
+        none, own = np.zeros(len(cells.numbers), bool), cell_labels(self.mesh, CELL_MARKERS)
+        markers = {k: own.get(k, none) for k in label_values(self.mesh, CELL_MARKERS)}
         data = [f for f in survey.cellwise if f.function_space().mesh().unique() is self.mesh]
-        data = [ranks.gather(_in_cells(function).T).T for function in data]
-        states, cells = ranks.gather(kept.cells.T).T, cells.gathered(every, ranks)
-
-        def first_body() -> Body:
-            few = [kind for kind in map(row_numbers, data) if kind.max() < MOST_KINDS]
-            kinds = row_numbers(np.column_stack([*few, states]))
-            mesh, regions = (
-                cells.simplices(),
-                row_numbers(np.column_stack([kinds, *markers.values()])),
-            )
-            mesh = with_faces(mesh, self.geometry, regions[mesh.origin])
-            users = UsersMesh(mesh, markers, kinds, states)
-            return cut(users, survey.in_cells, survey.on_facets)
-
-        return ranks.comm.bcast(ranks.on_root(first_body))
+        few = [values for values in map(_in_cells, data) if has_few_kinds(values, ranks)]
+        kinds, mesh = kinds_of(np.column_stack([*few, kept.cells]), ranks)[0], cells.simplices()
+        regions = kinds_of(np.column_stack([kinds, *markers.values()]), ranks)[0]
+        mesh = with_faces(mesh, self.geometry, regions[mesh.origin], ranks)
+        users = UsersMesh(mesh, markers, kinds, kept.cells, ranks)
+        return Body.of(cut(users, survey.in_cells, survey.on_facets), ranks)
 
     def sharp(self, body: Body) -> Array:
         """The fields in each cell: at the bounds that hold there, and beside a fixed region too."""
-        tree, lower, upper = self._bounds
-        near, fields = tree.query(body.points[body.cells].mean(axis=1))[1], self.field.count
-        inside, low, high = (
-            np.column_stack([*map(body.has, range(fields))]),
-            lower[near],
-            upper[near],
-        )
+        bounds = self._bounds.nearest(body.points[body.cells].mean(axis=1))[1][:, 0]
+        low, high = np.split(bounds, 2, axis=1)
+        inside = np.column_stack([*map(body.has, range(self.field.count))])
         astray = (low == high) & (inside != (low > 0.5))
         return np.where(astray, inside, np.where(inside, high, low))
 
@@ -129,7 +116,7 @@ class Background:
         A member that passes between the nodes takes the nearest, if the part would else fall apart.
         """
         count, x = self.field.count, self._shapes.cells.coordinates
-        kinds, materials = np.arange(len(x)) % count, body.materials[_cells_at(body, x)]
+        kinds, materials = np.arange(len(x)) % count, _materials_at(body, x)
         motion = Motion(body, np.zeros(len(body.points), bool))
         search = Search(motion.facets(np.zeros(len(motion)), count), self.domain, 3 * self.field.h)
         distances = np.minimum(np.abs(search.nearest(x, kinds).distance), self.field.length)
@@ -163,14 +150,17 @@ class Background:
         return field.widened(hot, 1)
 
     @cached_property
-    def _bounds(self) -> tuple[KDTree, Array, Array]:
+    def _bounds(self) -> Cloud:
         places = np.column_stack([self._map.sampled(x) for x in self._shapes.cells.coordinates.T])
         feasible, columns = self._map.user_feasible, self._shapes.columns
-        lower, upper = (self._whole(columns(x)) for x in (feasible.lower, feasible.upper))
-        return tree_of(self._whole(places[:: self.field.count])), lower, upper
+        bounds = np.column_stack([columns(feasible.lower), columns(feasible.upper)])
+        return Cloud(places[:: self.field.count], bounds, self.ranks)
 
-    def _whole(self, own: Any) -> Any:
-        return np.concatenate(self.ranks.comm.allgather(own))
+
+def has_few_kinds(values: Array, ranks: Ranks) -> bool:
+    """Whether the rows of some data, one for each cell, mark regions."""
+    distinct = values[np.unique(row_numbers(values), return_index=True)[1][: MOST_KINDS + 1]]
+    return len(kinds_of(distinct, ranks)[1]) <= MOST_KINDS
 
 
 def _in_cells(data: Function) -> Array:
@@ -178,15 +168,24 @@ def _in_cells(data: Function) -> Array:
     return values.reshape(len(values), data.dat.cdim)
 
 
-def _cells_at(body: Body, points: Array) -> Indices:
-    """The cell that each point lies in, or the one that it is least outside of."""
+def _materials_at(body: Body, points: Array) -> Indices:
+    """Those of the cell that each point lies in, or of the one that it is least outside of."""
     corners = body.points[body.cells]
-    near = tree_of(corners.mean(axis=1)).query(points, min(8 * body.dim, len(corners)))[1]
-    slopes, depths = hat_gradients(corners), np.empty(near.shape)
-    for k, cell in enumerate(near.T):
-        shares = np.einsum("pia,pa->pi", slopes[cell], points - corners[cell].mean(axis=1))
-        depths[:, k] = shares.min(axis=1)
-    return near[np.arange(len(points)), depths.argmax(axis=1)]
+    centres, slopes = corners.mean(axis=1), hat_gradients(corners)
+    tree, boxes = tree_of(centres), Boxes(corners.reshape(-1, body.dim), body.ranks)
+
+    def deepest(points: Array) -> Array:
+        found = np.full((len(points), 2), -np.inf)
+        for cell in tree.query(points, range(1, 8 * body.dim + 1))[1].T[: tree.n]:
+            depths = np.einsum("pia,pa->pi", slopes[cell], points - centres[cell]).min(axis=1)
+            deeper = depths > found[:, 0]
+            found[deeper] = np.column_stack([depths, body.materials[cell]])[deeper]
+        return found
+
+    gaps, best = boxes.gaps(points), np.full((len(points), 2), -np.inf)
+    for rows, found in boxes.ask(points, gaps == gaps.min(axis=1, keepdims=True), deepest):
+        best[rows] = np.where(found[:, :1] > best[rows, :1], found, best[rows])
+    return best[:, 1].astype(np.intp)
 
 
 def _refuse_other_meshes(mesh: Any) -> None:

@@ -1,14 +1,13 @@
-"""A mesh of the whole domain in simplices, each of one material."""
+"""A mesh of the whole domain in simplices, each of one material, shared out among the ranks."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from ..algebra.parallel import Array, Indices, Mask, Whole
+from ..algebra.parallel import ALONE, Array, Indices, Mask, Ranks
 from ..geometry.hull import components
 from ..levelset.simplices import determinants, measures
 from ..meshing.conforming import (
@@ -22,104 +21,171 @@ from ..meshing.conforming import (
     sides,
 )
 from ..meshing.naming import name_of
-
-#: Two facets lie in one plane if the square of their angle is below this.
-FLAT = 1e-8
-#: A patch's rim on a curved face has a corner where the cosine of its turn is below this.
-CORNER = 0.35
+from ..meshing.sharing import owners, same_points
+from .piece import Label, Piece, by_marker
 
 
-@dataclass(frozen=True)
-class Label:
-    """What some cells or facets have in common, beside all that sets them apart from others."""
+@dataclass(frozen=True, eq=False)
+class Sides:
+    """Facets that face away from the first of their cells, with a column for each cell."""
 
-    markers: list[int]
-    #: Whether they are the facets of a periodic seam.
-    seam: bool = False
-    #: For cells, 1 if they are kept solid, and −1 if they are kept void.
-    kept: int = 0
-    #: For facets, the face of the geometry that they are on, or the curved border of a condition.
-    face: int = -1
-    border: int = -1
-    #: Whether they are no wall, and have no marker.
-    inner: bool = False
+    facets: Indices
+    materials: Indices
+    regions: Indices
 
-    @property
-    def curved(self) -> bool:
-        """Whether its facets stand for one smooth surface, and need not keep their own planes."""
-        return max(self.face, self.border) >= 0
+    def __getitem__(self, chosen: Any) -> Sides:
+        return Sides(self.facets[chosen], self.materials[chosen], self.regions[chosen])
+
+    def has(self, field: int) -> Mask:
+        return (self.materials >> field) & 1 == 1
+
+    def paired(self) -> tuple[Sides, Sides]:
+        """From the sides of single cells: the pairs that differ, and those with no partner.
+
+        The first cell of a pair has the higher materials.
+        """
+        numbers = row_numbers(np.sort(self.facets, axis=1))
+        order = np.lexsort([-self.materials[:, 0], numbers])
+        pairs = np.column_stack([order[:-1], order[1:]])[np.diff(numbers[order]) == 0]
+        inner = Sides(self.facets[pairs[:, 0]], self.materials[pairs, 0], self.regions[pairs, 0])
+        single = np.bincount(numbers)[numbers] == 1
+        return inner[differ(inner.materials) | differ(inner.regions)], self[single]
 
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """Its cells have a positive orientation. A periodic mesh is cut open along its seams."""
+    """Each rank has its own cells, and every rank has all surfaces.
 
-    points: Whole
+    So the first `common` points are the same on every rank: those of the `facets`, of the borders
+    of materials and regions, and of the cuts between the ranks. The others are in one rank's cells
+    alone. The fields are otherwise those of a `Piece`.
+    """
+
+    points: Array
     #: For each point, the first that is the same across the seams.
-    twins: Whole
-    cells: Whole
-    #: For each cell, a bit for each binary field that it is in, and its place in `cell_labels`.
-    materials: Whole
-    regions: Whole
-    #: The domain's walls and the marked facets within it, and their places in `facet_labels`.
-    facets: Whole
-    patches: Whole
+    twins: Indices
+    cells: Indices
+    materials: Indices
+    regions: Indices
+    facets: Indices
+    patches: Indices
     cell_labels: list[Label]
     facet_labels: list[Label]
+    #: The facets whose cells differ in materials or region, and those that have only one cell.
+    inner: Sides
+    outer: Sides
+    common: int
+    ranks: Ranks
+
+    @classmethod
+    def of(cls, piece: Piece, ranks: Ranks) -> Body:
+        """From each rank's piece. They get equal shares of the material, and of the void."""
+        shares = owners(piece.centres(), ranks.comm.size, ranks, piece.materials > 0)
+        piece = piece.sent(shares, ranks)
+        inner, loose = _sides_of(piece).paired()
+        shown = np.unique(np.vstack([piece.facets, inner.facets, loose.facets]))
+        points, names = ranks.joined(piece.points[shown]), ranks.joined(piece.names[shown])
+        first, same = same_points(points, names)
+        private, numbers = np.setdiff1d(piece.cells, shown), np.full(len(piece.points), -1)
+        numbers[shown] = same[ranks.offset(len(shown)) :][: len(shown)]
+        numbers[private] = len(first) + np.arange(len(private))
+
+        def of_all(own: Sides) -> Sides:
+            return Sides(*map(ranks.joined, (numbers[own.facets], own.materials, own.regions)))
+
+        across, outer = of_all(loose).paired()
+        both = zip(vars(of_all(inner)).values(), vars(across).values(), strict=True)
+        facets = ranks.joined(numbers[piece.facets])
+        once = np.unique(row_numbers(np.sort(facets, axis=1)), return_index=True)[1]
+        _, twins, name = np.unique(names[first], return_index=True, return_inverse=True)
+        return cls(
+            points=np.vstack([points[first], piece.points[private]]),
+            twins=np.append(twins[name], numbers[private]),
+            cells=numbers[piece.cells],
+            materials=piece.materials,
+            regions=piece.regions,
+            facets=facets[once],
+            patches=ranks.joined(piece.patches)[once],
+            cell_labels=piece.cell_labels,
+            facet_labels=piece.facet_labels,
+            inner=Sides(*map(np.concatenate, both)),
+            outer=outer,
+            common=len(first),
+            ranks=ranks,
+        )
+
+    def piece(self) -> Piece:
+        """This rank's cells. The points keep their numbers, so it has all `facets` too."""
+        arrays = self.cells, self.materials, self.regions, self.facets, self.patches
+        names = self.numbers()[self.twins]
+        return Piece(self.points, names, *arrays, self.cell_labels, self.facet_labels)
+
+    def gathered(self) -> Piece:
+        """All of it on the first rank. The others get no cell."""
+        return self.piece().sent(np.zeros(len(self.cells), np.intp), self.ranks)
 
     @property
     def dim(self) -> int:
         return self.points.shape[1]
 
     def moved(self, points: Array) -> Body:
-        new = replace(self, points=points)
-        vars(new)["inner_facets"] = self.inner_facets
-        return new
+        return replace(self, points=points)
+
+    def numbers(self) -> Indices:
+        """Those of the points among all ranks' points."""
+        numbers = np.arange(len(self.points))
+        numbers[self.common :] += self.ranks.offset(len(numbers) - self.common)
+        return numbers
+
+    def summed(self, values: Any) -> Array:
+        """The values at the points, with those at the common ones added up over the ranks."""
+        return np.concatenate([self.ranks.add(values[: self.common]), values[self.common :]])
+
+    def highest(self, values: Any) -> Array:
+        """The same with the highest of the ranks' values."""
+        highest = self.ranks.comm.allreduce(values[: self.common], np.maximum)
+        return np.concatenate([highest, values[self.common :]])
+
+    def touched(self, cells: Mask) -> Mask:
+        """The points of these cells, and of those that the other ranks have chosen."""
+        found = np.zeros(len(self.points), bool)
+        found[self.cells[cells]] = True
+        return self.highest(found) > 0
 
     def volumes(self) -> Array:
         """Those of the cells. One that has turned over has a negative one."""
         corners = self.points[self.cells]
         return determinants(corners[:, 1:] - corners[:, :1]) / (2, 6)[self.dim - 2]
 
-    def kept(self) -> Indices:
-        """For each cell, 1 if it is kept solid, and −1 if it is kept void."""
-        return np.array([label.kept for label in self.cell_labels])[self.regions]
+    def kept(self, regions: Indices) -> Indices:
+        """For each of these, 1 if it is kept solid, and −1 if it is kept void."""
+        return np.array([label.kept for label in self.cell_labels])[regions]
 
     def has(self, field: int) -> Mask:
         return (self.materials >> field) & 1 == 1
 
-    @cached_property
-    def inner_facets(self) -> tuple[Indices, Indices]:
-        """Each has two cells, of which the first has the higher materials and lies behind it."""
-        facets = sides(self.cells, self.dim)
-        numbers = row_numbers(np.sort(facets, axis=1))
-        order = np.lexsort([-np.repeat(self.materials, self.dim + 1), numbers])
-        pairs = np.flatnonzero(np.diff(numbers[order]) == 0)
-        first, second = order[pairs], order[pairs + 1]
-        facets = facets[first]
-        turned = (first % (self.dim + 1) % 2) == 1
-        facets[turned, -2:] = facets[turned, :-3:-1]
-        if self.dim == 3:
-            facets = facets[:, ::-1]
-        return facets, np.column_stack([first, second]) // (self.dim + 1)
-
-    def between(self, values: Indices) -> Mask:
-        """The inner facets whose two cells differ in these."""
-        return np.diff(values[self.inner_facets[1]], axis=1)[:, 0] != 0
-
     def interface(self) -> Indices:
         """The facets between two materials."""
-        return self.inner_facets[0][self.between(self.materials)]
+        return self.inner.facets[differ(self.inner.materials)]
 
     def skin(self) -> Indices:
         """Those, and the materials' facets on the domain's boundary."""
-        facets = np.vstack([self.interface(), rim(self.cells[self.materials > 0])[0]])
-        return facets[np.unique(name_of(facets), return_index=True)[1]]
+        return np.vstack([self.interface(), self.outer.facets[self.outer.materials[:, 0] > 0]])
+
+    def between_regions(self) -> Indices:
+        return self.inner.facets[differ(self.inner.regions)]
+
+    def volume(self, field: int) -> float:
+        return self.ranks.sum(self.volumes()[self.has(field)])
+
+    def perimeter(self, field: int) -> float:
+        return float(measures(self.points[self.inner.facets[differ(self.inner.has(field))]]).sum())
 
     def pieces(self, field: int) -> int:
-        cells = self.twins[self.cells[self.has(field)]]
-        first, second = edges_of(cells).T
-        return len(np.unique(components(first, second, len(self.points))[cells]))
+        links = edges_of(self.twins[self.cells[self.has(field)]])
+        leaders = connected(links, len(self.points), self.common, self.ranks)
+        inside = self.touched(self.has(field))[: self.common]
+        return len(np.unique(leaders[self.twins[: self.common][inside]]))
 
     def of_patches(self, name: str) -> Any:
         """For each of the `facets`, this attribute of its label."""
@@ -131,7 +197,7 @@ class Body:
 
     def rigid(self) -> Indices:
         """The facets that must stay where they are: the labelled ones, and those of regions."""
-        return np.vstack([self.facets, self.inner_facets[0][self.between(self.regions)]])
+        return np.vstack([self.facets, self.between_regions()])
 
     def flat(self, facets: Indices) -> Indices:
         """Those of them that keep their own planes."""
@@ -144,90 +210,55 @@ class Body:
         chosen = np.bincount(keys)[keys] != 2
         return ends[chosen], patches.repeat(self.dim)[chosen]
 
-    def blocked(self, rigid: Indices) -> Array:
-        """For each point, a matrix whose null space has the moves that keep these facets' places.
-
-        The rim of a patch keeps its place too. On a curved patch, a point has one tangent
-        plane, or one tangent along such a rim.
-        """
-        (rims, patches), flat = self.rims(), self.flat(rigid)
-        curved = np.array([label.curved for label in self.facet_labels])[patches]
-        blocked = self._squares(flat, normals(self.points[flat]))
-        for ends in (rims[~curved], rims[curved]) if self.dim == 2 else (rims[~curved],):
-            counts = np.bincount(self.twins[ends].ravel(), minlength=len(blocked))
-            blocked += counts[:, None, None] * np.eye(self.dim)
-            blocked -= self._squares(ends, self._tangents(ends)) if self.dim == 3 else 0
-        if self.of_patches("curved").any():
-            blocked += self._blocked_on_curved(np.unique(rims[curved], axis=0))
-        return blocked[self.twins]
-
-    def _blocked_on_curved(self, rims: Indices) -> Array:
-        on = self.facets[self.of_patches("curved")]
-        values, vectors = np.linalg.eigh(self._squares(on, normals(self.points[on])))
-        blocked = _outer(vectors[:, :, -1]) * (values[:, -1] > 0)[:, None, None]
-        if self.dim == 3:
-            values, vectors = np.linalg.eigh(self._squares(rims, self._tangents(rims)))
-            counts = np.bincount(rims.ravel(), minlength=len(blocked))
-            smooth = (counts == 2) & (values[:, -1] > 1 + CORNER)
-            along = _outer(vectors[:, :, -1]) * smooth[:, None, None]
-            blocked[counts > 0] = (np.eye(3) - along)[counts > 0]
-        return blocked
-
-    def _tangents(self, edges: Indices) -> Array:
-        along = np.diff(self.points[edges], axis=1)[:, 0]
-        return along / np.linalg.norm(along, axis=1, keepdims=True)
-
-    def _squares(self, simplices: Indices, vectors: Array) -> Array:
-        """At each point, the sum of the outer squares of its simplices' vectors."""
-        total = np.zeros((len(self.points), self.dim, self.dim))
-        np.add.at(total, self.twins[simplices], _outer(vectors)[:, None])
-        return total
-
-    def perimeter(self, field: int) -> float:
-        facets = self.inner_facets[0][self.between(self.has(field).astype(np.intp))]
-        return float(measures(self.points[facets]).sum())
-
-    def marked_facets(self) -> dict[int, Indices]:
-        return {k: self.facets[on] for k, on in _by_marker(self.facet_labels, self.patches).items()}
-
     def points_on(self, places: list[Any]) -> Mask:
         """Each place is a marker or several, or else a word for all walls, as "on_boundary" is."""
-        found, marked = np.zeros(len(self.points), bool), self.marked_facets()
+        found, marked = np.zeros(len(self.points), bool), by_marker(self.facet_labels, self.patches)
         for marker in (marker for place in places for marker in np.ravel(place).tolist()):
             if isinstance(marker, str) or marker in marked:
-                found[marked.get(marker, self.walls())] = True
+                found[self.facets[marked[marker]] if marker in marked else self.walls()] = True
         return found
 
-    def marked_cells(self) -> dict[int, Mask]:
-        return _by_marker(self.cell_labels, self.regions)
-
     def fitted(self, field: int, interface_marker: int) -> Fitted:
-        """As the writers of files take it."""
-        solid = self.has(field)
-        interface = self.inner_facets[0][self.between(solid.astype(np.intp))]
-        faces = self.of_patches("face")
-        on_faces = {face_marker(k): self.facets[faces == k] for k in set(faces.tolist()) - {-1}}
-        kept = [np.column_stack(rim(self.cells[self.kept() == side])[::-1]) for side in (1, -1)]
-        on_faces[KEPT] = oriented(self.points, np.vstack(kept))[:, 1:]
-        return Fitted(
-            self.points,
-            np.zeros(len(self.points)),
-            self.twins,
-            self.cells,
-            {**self.marked_facets(), **on_faces, interface_marker: interface},
-            np.arange(len(self.cells)),
-            bool((self.twins != np.arange(len(self.twins))).any()),
-            solid,
-        )
+        """As the writers of files take it, on the first rank. The others get no cell."""
+        body = self if self.ranks.serial else Body.of(self.gathered(), ALONE)
+        piece, faces = body.piece(), body.of_patches("face")
+        marked = piece.marked_facets()
+        marked |= {face_marker(k): body.facets[faces == k] for k in set(faces.tolist()) - {-1}}
+        regions = (body.cells[body.kept(body.regions) == side] for side in (1, -1))
+        kept = np.vstack([np.column_stack(rim(cells)[::-1]) for cells in regions])
+        marked[KEPT] = oriented(body.points, kept)[:, 1:]
+        marked[interface_marker] = body.inner.facets[differ(body.inner.has(field))]
+        return Fitted(**vars(piece.complex(marked)), solid=body.has(field))
 
 
-def _outer(vectors: Array) -> Array:
-    return vectors[:, :, None] * vectors[:, None]
+#: In a saved state this marks a body, which a checkpoint stores as one piece.
+StoredBody = Annotated[Body, "gathered", Piece]
 
 
-def _by_marker(labels: list[Label], numbers: Indices) -> dict[int, Mask]:
-    markers = sorted({marker for label in labels for marker in label.markers})
-    return {k: np.array([k in label.markers for label in labels])[numbers] for k in markers}
+def differ(pairs: Indices | Mask) -> Mask:
+    return pairs[:, 0] != pairs[:, 1]
+
+
+def connected(links: Indices, count: int, common: int, ranks: Ranks) -> Indices:
+    """For each node of a graph, the lowest that it is linked to, on this rank or through others.
+
+    The first `common` of its `count` nodes are the same on every rank.
+    """
+
+    def leaders(links: Indices) -> Indices:
+        numbers = components(links[:, 0], links[:, 1], count)
+        return np.unique(numbers, return_index=True)[1][numbers]
+
+    own = np.column_stack([np.arange(count), leaders(links)])
+    return leaders(np.vstack([own, ranks.joined(own[:common][differ(own[:common])])]))
+
+
+def _sides_of(piece: Piece) -> Sides:
+    dim, facets = piece.dim, sides(piece.cells, piece.dim)
+    turned = np.arange(len(facets)) % (dim + 1) % 2 == 1
+    facets[turned, -2:] = facets[turned, :-3:-1]
+    behind = (x.repeat(dim + 1)[:, None] for x in (piece.materials, piece.regions))
+    return Sides(facets[:, ::-1] if dim == 3 else facets, *behind)
 
 
 def normals(corners: Array) -> Array:

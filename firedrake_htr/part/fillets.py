@@ -6,7 +6,7 @@ import numpy as np
 
 from ..algebra.parallel import Array
 from ..geometry.bodies import Geometry
-from ..meshing.conforming import oriented, rim, sides
+from ..meshing.conforming import sides
 from ..meshing.naming import name_of
 from .body import Body, normals
 
@@ -17,9 +17,8 @@ TURN = 0.4
 def fillet_sizes(body: Body, geometry: Geometry) -> Array:
     """For each point, the longest edge that resolves such a face there, if it is on one."""
     found, faces = np.full(len(body.points), np.inf), body.of_patches("face")
-    skin, behind = rim(body.cells[(body.materials > 0) & (body.kept() == 0)])
-    skin = oriented(body.points, np.column_stack([behind, skin]))[:, 1:]
-    walls = (faces >= 0) & np.isin(name_of(body.facets), name_of(rim(body.cells)[0]))
+    free = (body.outer.materials > 0) & (body.kept(body.outer.regions) == 0)
+    skin, walls = body.outer.facets[free[:, 0]], faces >= 0
     _, own, on = np.intersect1d(name_of(skin), name_of(body.facets[walls]), return_indices=True)
     if not len(own):
         return found

@@ -7,11 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from ..algebra.factors import factorised
-from ..algebra.parallel import Array, Indices, Mask
+from ..algebra.parallel import Array, Mask
 from ..levelset.facets import Facets
 from ..levelset.simplices import measures
-from .body import FLAT, Body, hat_gradients, normals
+from .body import Body, differ, hat_gradients, normals
+from .extension import Extension
+from .sliding import FLAT, blocked
 
 #: A point that can slide only nearly along the boundary stays, below this square of a cosine.
 #: Up to the second it slides less far than the boundary asks for.
@@ -26,6 +27,7 @@ class Motion:
     Attributes:
         nodes: a point of the body for each unknown.
         triangles: the boundary's facets by their points, and `numbers` by their unknowns.
+        sides: those facets, with the materials and the regions beside them.
         normals, directions: at the nodes. One that slides along a wall goes in another direction.
         mass, stiffness: the boundary's lumped mass and its Laplacian.
         rim: the nodes at which the boundary ends or branches.
@@ -33,8 +35,8 @@ class Motion:
 
     def __init__(self, body: Body, held: Mask) -> None:
         self.body, dim = body, body.dim
-        on = body.between(body.materials)
-        self.triangles, self.sides = body.inner_facets[0][on], body.inner_facets[1][on]
+        self.sides = body.inner[differ(body.inner.materials)]
+        self.triangles = self.sides.facets
         self.nodes, numbers = np.unique(body.twins[self.triangles], return_inverse=True)
         self.numbers = numbers.reshape(self.triangles.shape)
         corners = body.points[self.triangles]
@@ -43,7 +45,7 @@ class Motion:
         self.stiffness = self.tension(np.ones(count))
         outwards = self.summed(np.repeat((areas[:, None] * normals(corners))[:, None], dim, axis=1))
         self.normals = outwards / np.maximum(np.linalg.norm(outwards, axis=1), 1e-300)[:, None]
-        values, vectors = np.linalg.eigh(body.blocked(body.rigid()))
+        values, vectors = np.linalg.eigh(blocked(body, body.rigid()))
         free = vectors * ((values < FLAT) & ~held[:, None])[:, None]
         self._slides = free @ free.swapaxes(1, 2)
         self._bound = np.trace(self._slides, axis1=1, axis2=2) < dim - 0.5
@@ -56,6 +58,10 @@ class Motion:
         self.directions = along * (self.free / np.maximum(squares, SHALLOW))[:, None]
         on_a_seam = np.bincount(body.twins, minlength=len(held))[self.nodes] > 1
         self.rim = (np.isin(self.nodes, body.twins[body.walls()]) & ~on_a_seam) | branches
+
+    def close(self) -> None:
+        for extension in vars(self).pop("_extensions", ()):
+            extension.close()
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -70,7 +76,10 @@ class Motion:
         """The matrix of ∫ density |∇s|² over the boundary, for a density at the nodes."""
         corners = self.body.points[self.triangles]
         weights = measures(corners) * density[self.numbers].mean(axis=1)
-        return _laplacian(self.numbers, hat_gradients(corners), weights, len(self))
+        slopes = hat_gradients(corners)
+        values = (weights[:, None, None] * (slopes @ slopes.swapaxes(1, 2))).ravel()
+        rows, columns = np.broadcast_arrays(self.numbers[:, :, None], self.numbers[:, None])
+        return scipy.sparse.csr_array((values, (rows.ravel(), columns.ravel())), (len(self),) * 2)
 
     def bends(self) -> Array:
         """The derivative of the boundary's measure in s: its curvature times the mass."""
@@ -112,7 +121,7 @@ class Motion:
         )
         parts = []
         for field in range(fields):
-            behind, ahead = self.body.has(field)[self.sides].T
+            behind, ahead = self.sides.has(field).T
             for side, own in ((1, behind & ~ahead), (-1, ahead & ~behind)):
                 part = every[np.flatnonzero(own)].turned(side)
                 part.kinds[:] = field
@@ -120,46 +129,16 @@ class Motion:
         return Facets.joined(parts)
 
     def _branches(self) -> Mask:
-        pairs = self.body.materials[self.sides] @ [1 << 30, 1]
+        pairs = self.sides.materials @ [1 << 30, 1]
         low, high = np.full(len(self), pairs.max(initial=0)), np.zeros(len(self), np.intp)
         np.minimum.at(low, self.numbers, pairs[:, None])
         np.maximum.at(high, self.numbers, pairs[:, None])
         return low != high
 
     @cached_property
-    def _extensions(self) -> tuple[_Harmonic, _Harmonic]:
+    def _extensions(self) -> tuple[Extension, Extension]:
         """The first lets the walls follow freely, and the second takes them as they then are."""
-        body, count = self.body, len(self.body.points)
-        slopes = hat_gradients(body.points[body.cells])
-        # Small cells are the stiffer, so that the large ones take up the strain.
-        matrix = _laplacian(body.twins[body.cells], slopes, np.ones(len(slopes)), count)
-        given = (body.twins != np.arange(count)) | ~self._slides.any(axis=(1, 2))
+        body = self.body
+        given = (body.twins != np.arange(len(body.twins))) | ~self._slides.any(axis=(1, 2))
         given[self.nodes] = True
-        return _Harmonic(matrix, given), _Harmonic(matrix, given | self._bound)
-
-
-class _Harmonic:
-    """The extension of the values at the `given` points."""
-
-    def __init__(self, matrix: scipy.sparse.csr_array, given: Mask) -> None:
-        self._given, self._coupling = given, matrix[~given][:, given]
-        inner = matrix[~given][:, ~given]
-        self._solve = factorised(inner + scipy.sparse.diags_array(1e-9 * inner.diagonal()))
-
-    def __call__(self, values: Array) -> Array:
-        values = values.copy()
-        values[~self._given] = -self._solve(self._coupling @ values[self._given])
-        return values
-
-    def pulled(self, derivative: Array) -> Array:
-        result = derivative * self._given[:, None]
-        result[self._given] -= self._coupling.T @ self._solve(derivative[~self._given])
-        return result
-
-
-def _laplacian(
-    simplices: Indices, slopes: Array, weights: Array, count: int
-) -> scipy.sparse.csr_array:
-    values = weights[:, None, None] * (slopes @ slopes.swapaxes(1, 2))
-    rows, columns = np.broadcast_arrays(simplices[:, :, None], simplices[:, None])
-    return scipy.sparse.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), (count, count))
+        return Extension(body, given), Extension(body, given | self._bound)

@@ -20,8 +20,9 @@ from .body import Body
 from .problem import Numbers, Problem
 from .spreading import SpreadBody
 
-#: By the dimension, the most cells on each rank. Elasticity then takes about 8 GiB there.
-MOST_CELLS = {2: 1_500_000, 3: 400_000}
+#: By the dimension, the most cells on each rank, times the state's components. Elasticity then
+#: takes about 8 GiB there.
+MOST_CELLS = {2: 3_000_000, 3: 1_200_000}
 #: A void of so many cells is worth leaving out, if that changes no value by this share.
 LARGE_VOID, UNNOTICED = 5000, 2e-3
 
@@ -35,12 +36,16 @@ class PosedProblem:
     def __init__(self, problem: Problem, body: Body, sharp: Array, scalars: Array) -> None:
         self._problem, self._body, self._sharp, self._scalars = problem, body, sharp, scalars
         # Quadratic elements have about as many nodes as the mesh has cells.
-        free_old_meshes(problem.j.team.mesh.comm, len(body.cells))
+        free_old_meshes(body.ranks.comm, body.ranks.add(len(body.cells)))
         self._linear = np.append(0, problem.linear) > 0
         on = (not problem.rebuild and self._without_the_void()) or self._whole
-        if on.count > (most := MOST_CELLS[body.dim]) * on.mesh.comm.size:
+        count, most = body.ranks.add(on.mesh.cell_set.size), MOST_CELLS[body.dim]
+        if (
+            count
+            > (most := most // min(problem.survey.components, body.dim)) * body.ranks.comm.size
+        ):
             raise CannotPose(
-                f"that mesh has {on.count:,} cells, and each rank takes {most:,} at most"
+                f"that mesh has {count:,.0f} cells, and each rank takes {most:,}: use more ranks"
             )
         self._solving: Numbers = (
             problem.rebuild(body, sharp)
@@ -84,11 +89,13 @@ class PosedProblem:
         return self._spread(np.ones(len(self._body.cells), bool))
 
     def _spread(self, chosen: Mask) -> SpreadBody:
-        return SpreadBody(self._body, chosen, self._problem.j.controls.space.mesh())
+        body, problem = self._body, self._problem
+        return SpreadBody(body, body.piece(), chosen, problem.j.controls.space.mesh())
 
     def _without_the_void(self) -> SpreadBody | None:
         problem, material = self._problem, self._body.materials > 0
-        if problem.feels_the_void or not material.any() or (~material).sum() < LARGE_VOID:
+        solid, void = (self._body.ranks.count(x) for x in (material, ~material))
+        if problem.feels_the_void or not solid or void < LARGE_VOID:
             return None
 
         def values(on: SpreadBody) -> Array:

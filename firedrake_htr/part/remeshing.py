@@ -1,29 +1,34 @@
-"""A body with new cells of given sizes, by Dapogny, Dobrzynski and Frey's Mmg."""
+"""A body with new cells of given sizes.
+
+Each rank remeshes a piece, and leaves the facets that it has in common with others. The first then
+remeshes the band around those.
+"""
 
 from __future__ import annotations
 
 import itertools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ..algebra.parallel import Array, Indices
+from ..algebra.parallel import ALONE, Array, Mask
 from ..geometry.bodies import Geometry
+from ..levelset.search import tree_of
 from ..levelset.simplices import measures
-from ..meshing.conforming import oriented, row_numbers, sides
 from ..meshing.faces import KEPT_VOLUME
 from ..meshing.invariants import FACETING
+from ..meshing.naming import name_of
+from ..meshing.sharing import owners
 from ..tape.posing.places import Border
-from .body import FLAT, Body, normals
+from .body import Body
+from .mmg import MeshingFailed, adapted
+from .nearby import Cloud
+from .piece import Piece
 
-#: The most that neighbouring edges differ by, as a factor.
-GRADATION = 1.6
-
-
-class MeshingFailed(RuntimeError):
-    """Its message is the cause."""
+#: The fewest cells of a piece that is worth a rank of its own, and the layers of the band.
+LEAST_SHARE, BAND = 10_000, 3
+#: The names of new points are counted from multiples of this, one for each piece.
+NAMES = 2**40
 
 
 def remeshed(body: Body, sizes: Array, finest: float, sag: float) -> Body:
@@ -36,54 +41,35 @@ def remeshed(body: Body, sizes: Array, finest: float, sag: float) -> Body:
         sag: how far the facets of that boundary may be from a smooth surface through its points.
             With 0, the boundary stays exactly as it is too.
     """
-    from mmgpy import MmgMesh2D, MmgMesh3D
+    ranks, piece, own = body.ranks, body.piece(), np.unique(body.cells)
+    wanted = Cloud(body.points[own], sizes[own, None], ranks)
+    is_wall = np.isin(name_of(body.facets), name_of(body.outer.facets)) & ~body.of_patches("seam")
 
-    dim, old = body.dim, body.points
-    rigid = body.rigid() if sag else np.vstack([body.rigid(), body.interface()])
-    unlabelled = body.between(body.regions) | body.between(body.materials)
-    facets = np.vstack([body.facets, body.inner_facets[0][unlabelled]])
-    first = _once(facets)
-    references = np.append(body.patches + 2, np.ones(unlabelled.sum(), np.intp))[first]
-    facets, kinds = facets[first], int(body.materials.max()) + 1
-    is_seam = np.array([False, False, *(label.seam for label in body.facet_labels)])[references]
-    cells = _ints(body.cells), _ints(1 + body.regions * kinds + body.materials)
-    mesh: Any = MmgMesh2D() if dim == 2 else MmgMesh3D()
-    if dim == 2:
-        mesh.set_mesh_size(vertices=len(old), triangles=len(body.cells), edges=len(facets))
-        mesh.set_vertices(old)
-        mesh.set_triangles(*cells)
-        mesh.set_edges(_ints(facets), _ints(references))
-        mesh.set_required_edges(_ints(np.flatnonzero(is_seam)))
-    else:
-        ridges = _ridges(old, body.flat(rigid))
-        rims, patches = body.rims()
-        curved = np.array([label.curved for label in body.facet_labels])
-        ridges = np.unique(np.vstack([ridges, rims[curved[patches]]]), axis=0)
-        counts = {"triangles": len(facets), "edges": len(ridges), "tetrahedra": len(body.cells)}
-        mesh.set_mesh_size(vertices=len(old), **counts)
-        mesh.set_vertices(old)
-        mesh.set_tetrahedra(*cells)
-        mesh.set_triangles(_ints(facets), _ints(references))
-        mesh.set_edges(_ints(ridges))
-        mesh.set_ridge_edges(_ints(np.arange(len(ridges))))
-        mesh.set_required_triangles(_ints(np.flatnonzero(is_seam)))
-    corners = np.flatnonzero(np.linalg.eigvalsh(body.blocked(rigid))[:, 0] > FLAT)
-    mesh.set_corners(_ints(corners))
-    mesh.set_required_vertices(_ints(np.union1d(corners, facets[is_seam])))
-    mesh["metric"] = sizes[:, None]
-    try:
-        mesh.remesh(
-            hmin=min(finest, sizes.min()),
-            hmax=1.01 * sizes.max(),
-            hgrad=GRADATION,
-            hausd=sag or sizes.max(),
-            angle=0,
-            opnbdy=1,
-            verbose=-1,
+    def renewed(piece: Piece, number: int) -> tuple[Piece, Mask]:
+        """Also the points that it has in common with other pieces."""
+        alone = body if ranks.serial else Body.of(piece, ALONE)
+        sizes = wanted.nearest(alone.points)[1][:, 0, 0]
+        walls = alone.facets[np.isin(alone.patches, body.patches[is_wall])]
+        frozen = alone.outer.facets[~np.isin(name_of(alone.outer.facets), name_of(walls))]
+        new = ranks.on_each(
+            lambda: adapted(alone, frozen, sizes, finest, sag) if len(sizes) else piece
         )
-    except RuntimeError as error:
-        raise MeshingFailed(f"Mmg could not mesh the part ({error})") from error
-    return _checked(body, _read(mesh, body, kinds))
+        stays = new.names >= 0
+        names = NAMES * (1 + number) + np.arange(len(stays))
+        names[stays] = piece.names[tree_of(piece.points).query(new.points[stays])[1]]
+        return replace(new, names=names), stays
+
+    count = min(max(int(ranks.add(len(body.cells))) // LEAST_SHARE, 1), ranks.comm.size)
+    shares = owners(piece.centres(), count, ranks)
+    piece, near = renewed(piece.sent(shares, ranks), ranks.comm.rank)
+    if count > 1:
+        near[piece.facets[np.array([x.seam for x in piece.facet_labels])[piece.patches]]] = False
+        for _ in range(BAND):
+            near[piece.cells[in_the_band := near[piece.cells].any(axis=1)]] = True
+        band = piece.only(in_the_band)
+        band = renewed(band.sent(0 * band.materials, ranks), ranks.comm.size)[0]
+        piece = Piece.joined([piece.only(~in_the_band), band])
+    return _checked(body, Body.of(piece, ranks))
 
 
 def snapped(body: Body, geometry: Geometry | None, borders: list[Border]) -> Body:
@@ -92,15 +78,15 @@ def snapped(body: Body, geometry: Geometry | None, borders: list[Border]) -> Bod
     points = body.points.copy()
     for k in set(border.tolist()) - {-1}:
         own = np.setdiff1d(body.facets[border == k], body.facets[(border != k) & (faces < 0)])
-        points[own] = _onto(borders[k], points[own], 1e-6 * np.ptp(points))
+        points[own] = _onto(borders[k], points[own], 1e-6 * np.ptp(points[: body.common]))
     if geometry:
         points = geometry.snapped(points, body.facets[faces >= 0], faces[faces >= 0])
     shifts = points - body.points
     for tries in itertools.count():
         new = body.moved(body.points + shifts)
-        if not (flat := new.volumes() < KEPT_VOLUME * volumes).any():
+        if not body.ranks.count(flat := new.volumes() < KEPT_VOLUME * volumes):
             break
-        shifts[body.cells[flat]] *= 0.5 if tries < 4 else 0.0
+        shifts[body.touched(flat)] *= 0.5 if tries < 4 else 0.0
     return new
 
 
@@ -111,51 +97,19 @@ def _onto(border: Border, points: Array, step: float) -> Array:
     return points - (values / np.maximum((slopes**2).sum(axis=1), 1e-300))[:, None] * slopes
 
 
-def _ints(values: Any) -> Any:
-    return np.ascontiguousarray(values, np.int32)
-
-
-def _once(facets: Indices) -> Indices:
-    return np.unique(row_numbers(np.sort(facets, axis=1)), return_index=True)[1]
-
-
-def _ridges(points: Array, facets: Indices) -> Indices:
-    """The edges at which some of these triangles are not in one plane."""
-    edges = np.sort(sides(facets, 2), axis=1)
-    _, first, number = np.unique(row_numbers(edges), return_index=True, return_inverse=True)
-    normal = np.repeat(normals(points[facets]), 3, axis=0)
-    bends = (np.cross(normal, normal[first][number]) ** 2).sum(axis=1)
-    return edges[first[np.bincount(number, bends > FLAT) > 0]]
-
-
-def _read(mesh: Any, old: Body, kinds: int) -> Body:
-    points = mesh.get_vertices()
-    lists = [mesh.get_triangles_with_refs(), mesh.get_edges_with_refs()]
-    if old.dim == 3:
-        lists = [mesh.get_tetrahedra_with_refs(), lists[0]]
-    (cells, of_cells), (facets, of_facets) = ([x.astype(np.intp) for x in pair] for pair in lists)
-    twins, tied = np.arange(len(points)), np.flatnonzero(old.twins != np.arange(len(old.twins)))
-    if len(tied):
-        find = KDTree(points).query
-        twins[find(old.points[tied])[1]] = find(old.points[old.twins[tied]])[1]
-    regions, materials = np.divmod(of_cells - 1, kinds)
-    labelled = _once(facets)  # Mmg lists a facet within the domain from both of its sides.
-    labelled = labelled[of_facets[labelled] >= 2]
-    new = replace(old, points=points, twins=twins, cells=oriented(points, cells), regions=regions)
-    return replace(
-        new, materials=materials, facets=facets[labelled], patches=of_facets[labelled] - 2
-    )
-
-
 def _checked(old: Body, new: Body) -> Body:
     share = FACETING if old.of_patches("curved").any() else 1e-3
     for name, (before, after) in {
-        "region": [np.bincount(b.regions, b.volumes(), len(b.cell_labels)) for b in (old, new)],
+        "region": [_volumes(old), _volumes(new)],
         "patch": [_areas(old), _areas(new)],
     }.items():
         if not np.allclose(after, before, share, 1e-3 * share * before.sum()):
             raise MeshingFailed(f"Mmg changed the size of a {name} of the domain")
     return new
+
+
+def _volumes(body: Body) -> Array:
+    return body.ranks.add(np.bincount(body.regions, body.volumes(), len(body.cell_labels)))
 
 
 def _areas(body: Body) -> Array:

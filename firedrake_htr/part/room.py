@@ -57,9 +57,9 @@ class Room:
         """The nodes near the cells that this motion would press too flat."""
         body = self._motion.body.moved(self._motion.points(s))
         bad = body.cells[body.volumes() < leniency * self._least]
-        if not len(bad):
+        if not len(centres := body.ranks.joined(self._motion.body.points[bad].mean(axis=1))):
             return np.zeros(len(s), bool)
-        tree, centres = tree_of(self._x), self._motion.body.points[bad].mean(axis=1)
+        tree = tree_of(self._x)
         distances, nearest = tree.query(centres)
         near = tree.query_ball_point(centres, distances + 0.7 * self.sizes[nearest])
         return np.isin(np.arange(len(s)), np.concatenate(near))
@@ -70,10 +70,10 @@ class Room:
         if not (len(facets) and len(gaps)):
             return gaps
         normals, tree = side * self._motion.normals, tree_of(facets.centres)
-        radii = facets.areas ** (1 / (self._x.shape[1] - 1))
+        radii, nearest = facets.areas ** (1 / (self._x.shape[1] - 1)), [1, 2, 3, 4][: tree.n]
         for depth in np.arange(0, reach, 0.4):
-            k = tree.query(self._x + depth * self.sizes[:, None] * normals, min(4, tree.n))[1]
-            k = k.reshape(len(gaps), -1)
+            probes = self._x + depth * self.sizes[:, None] * normals
+            k = self._motion.body.ranks.in_shares(lambda x: tree.query(x, nearest)[1], probes)
             chords = facets.centres[k] - self._x[:, None]
             cosines = np.einsum("pka,pa->pk", facets.normals[k], normals)
             across = -cosines > 0.5 if facing else np.abs(cosines) > 0.5
@@ -101,13 +101,8 @@ class Room:
         return room
 
     def _to_fixed_nodes(self, background: Background, side: int) -> Array:
-        fixed = background.points[background.bounded]
-        if not (len(fixed) and len(self._x)):
-            return np.full(len(self._x), np.inf)
-        distances, near = (
-            x.reshape(len(self._x), -1) for x in tree_of(fixed).query(self._x, min(6, len(fixed)))
-        )
-        ahead = side * np.einsum("pka,pa->pk", fixed[near] - self._x[:, None], self._motion.normals)
+        distances, fixed = background.bounded.nearest(self._x, 6)
+        ahead = side * np.einsum("pka,pa->pk", fixed - self._x[:, None], self._motion.normals)
         return np.where(ahead > 0, distances, np.inf).min(axis=1) - TO_A_FIXED_NODE * self.sizes
 
     def _along_the_faces(self, background: Background, side: int) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import closing
+
 import numpy as np
 import scipy.sparse
 
@@ -49,10 +51,11 @@ def drawn_onto(surface: Array, motion: Motion, room: Room) -> Body:
 
 
 def _as_far_as_it_goes(motion: Motion, room: Room, s: Array) -> Body:
-    for _ in range(8):
-        if not (squeezed := room.squeezed(s)).any():
-            return motion.body.moved(motion.points(s))
-        s = np.where(squeezed, s / 2, s)
+    with closing(motion):
+        for _ in range(8):
+            if not (squeezed := room.squeezed(s)).any():
+                return motion.body.moved(motion.points(s))
+            s = np.where(squeezed, s / 2, s)
     return motion.body
 
 

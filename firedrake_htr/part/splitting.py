@@ -10,7 +10,9 @@ import scipy.sparse
 from ..algebra.parallel import Array, Indices, Mask
 from ..meshing.conforming import Complex, bisected, edges_of
 from ..meshing.naming import name_of
+from ..meshing.sharing import are_sides, bisected_alike
 from .body import Body
+from .piece import Piece
 
 #: The least share of an edge on either side of a cut.
 MARGIN = 0.05
@@ -18,9 +20,9 @@ MARGIN = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The old points keep their numbers in the `body`."""
+    """The old points keep their numbers in the `piece`."""
 
-    body: Body
+    piece: Piece
     #: For each of its cells, the old one that it lies in.
     origin: Indices
     #: It takes any values at the old points to the new ones.
@@ -30,56 +32,64 @@ class Split:
 def cut_back(body: Body, phi: Array) -> Body:
     """Without its material where φ, which is given at its points, is negative."""
     new, goes = _cut(body, body.cells[body.materials > 0], phi)
-    return replace(new, materials=np.where(goes, 0, new.materials))
+    return Body.of(replace(new, materials=np.where(goes, 0, new.materials)), body.ranks)
 
 
 def filled(body: Body, phi: Array, material: int) -> Body:
     """With that material in place of its void where φ is negative."""
     new, goes = _cut(body, body.cells[body.materials == 0], phi)
-    return replace(new, materials=np.where(goes & (new.materials == 0), material, new.materials))
+    materials = np.where(goes & (new.materials == 0), material, new.materials)
+    return Body.of(replace(new, materials=materials), body.ranks)
 
 
-def _cut(body: Body, cells: Indices, phi: Array) -> tuple[Body, Mask]:
+def _cut(body: Body, cells: Indices, phi: Array) -> tuple[Piece, Mask]:
     """With these cells split along the zeros of φ; and the new cells on its negative side."""
     edges = edges_of(cells)
     edges = edges[phi[edges[:, 0]] * phi[edges[:, 1]] < 0]
     share = np.clip(phi[edges[:, 0]] / (phi[edges[:, 0]] - phi[edges[:, 1]]), MARGIN, 1 - MARGIN)
-    new = _split(body, edges, share).body
+    piece = body.piece()
+    new = _piece_of(bisected_alike(_complex_of(piece), edges, share, body.ranks), piece)
     return new, np.isin(new.cells, np.flatnonzero(phi < 0)).any(axis=1)
 
 
 def with_a_layer(body: Body, share: float) -> Split:
     """With points on either side of the materials' boundary, at this share of the edges there."""
-    interface, edges = body.interface(), edges_of(body.cells)
-    across = np.isin(body.twins[edges], body.twins[interface]).all(axis=1)
-    across &= ~np.isin(name_of(body.twins[edges]), name_of(body.twins[edges_of(interface)]))
-    halved = _split(body, edges[across], np.full(across.sum(), 0.5))
-    edges = edges_of(halved.body.cells)
-    on = np.isin(halved.body.twins[edges], body.twins[interface])
+    piece, edges = body.piece(), edges_of(body.cells)
+    interface = piece.names[body.interface()]
+    across = np.isin(piece.names[edges], interface).all(axis=1)
+    across &= ~np.isin(name_of(piece.names[edges]), name_of(edges_of(interface)))
+    halved = _split(piece, edges[across], np.full(across.sum(), 0.5))
+    edges = edges_of(halved.piece.cells)
+    on = np.isin(halved.piece.names[edges], interface)
     leaving = on.sum(axis=1) == 1
-    found = _split(halved.body, edges[leaving], np.where(on[leaving, 0], share, 1 - share))
+    found = _split(halved.piece, edges[leaving], np.where(on[leaving, 0], share, 1 - share))
     interpolation = found.interpolation @ halved.interpolation
-    return Split(found.body, halved.origin[found.origin], interpolation)
+    return Split(found.piece, halved.origin[found.origin], interpolation)
 
 
-def _split(body: Body, edges: Indices, share: Array) -> Split:
-    count, periodic = len(body.points), bool(body.of_patches("seam").any())
-    patches = {k: body.facets[body.patches == k] for k in range(len(body.facet_labels))}
-    origin = np.arange(len(body.cells))
-    whole = Complex(body.points, np.zeros(count), body.twins, body.cells, patches, origin, periodic)
-    whole = bisected(whole, edges, share)
-    _, first, same = np.unique(whole.names, return_index=True, return_inverse=True)
-    new = replace(
-        body,
-        points=whole.points,
-        twins=first[same],
-        cells=whole.cells,
-        materials=body.materials[whole.origin],
-        regions=body.regions[whole.origin],
-        facets=np.vstack([*whole.marked.values()]),
-        patches=np.repeat([*whole.marked], [*map(len, whole.marked.values())]),
-    )
+def _split(piece: Piece, edges: Indices, share: Array) -> Split:
+    """The ranks must have chosen their common edges alike."""
+    count, mesh = len(piece.points), bisected(_complex_of(piece), edges, share)
     weights, rows = np.column_stack([1 - share, share]).ravel(), np.arange(len(edges)).repeat(2)
     between = scipy.sparse.csr_array((weights, (rows, edges.ravel())), (len(edges), count))
-    kept = scipy.sparse.eye_array(count)
-    return Split(new, whole.origin, scipy.sparse.csr_array(scipy.sparse.vstack([kept, between])))
+    interpolation = scipy.sparse.vstack([scipy.sparse.eye_array(count), between])
+    return Split(_piece_of(mesh, piece), mesh.origin, scipy.sparse.csr_array(interpolation))
+
+
+def _complex_of(piece: Piece) -> Complex:
+    """Its markers are the patches."""
+    own, patches = are_sides(piece.facets, piece.cells), range(len(piece.facet_labels))
+    return piece.complex({k: piece.facets[own & (piece.patches == k)] for k in patches})
+
+
+def _piece_of(mesh: Complex, old: Piece) -> Piece:
+    return replace(
+        old,
+        points=mesh.points,
+        names=mesh.names,
+        cells=mesh.cells,
+        materials=old.materials[mesh.origin],
+        regions=old.regions[mesh.origin],
+        facets=np.vstack([*mesh.marked.values()]),
+        patches=np.repeat([*mesh.marked], [*map(len, mesh.marked.values())]),
+    )

@@ -2,37 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from firedrake import Function, FunctionSpace
 from scipy.spatial import KDTree
 
-from ..algebra.parallel import Array, Mask, Ranks
-from ..meshing.joining import spread_mesh
+from ..algebra.parallel import Array, Mask
+from ..meshing.joining import joined, own_cells
 from ..meshing.naming import name_of
 from ..meshing.plex import overlap_of
+from ..meshing.sharing import kinds_of
 from ..tape.peak_block import heights_of
-from .background import MOST_KINDS
+from .background import has_few_kinds
 from .body import Body
+from .piece import Piece, by_marker
 
 
 class SpreadBody:
-    """`mesh` has the `chosen` cells, and the markers, the ranks and the overlap of the `users`."""
+    """`mesh` has the `chosen` cells, and the markers and the overlap of the `users`.
 
-    def __init__(self, body: Body, chosen: Mask, users: Any) -> None:
-        ranks, overlap = Ranks(users.comm), overlap_of(users)
-        whole = replace(body.fitted(0, 0), cells=body.cells[chosen], marked=body.marked_facets())
-        regions = {marker: cells[chosen] for marker, cells in body.marked_cells().items()}
-        self.mesh = mesh = spread_mesh(whole, regions, ranks, overlap_type=overlap)
-        self.count = len(whole.cells)
-        self._ranks, self._body, x = ranks, body, mesh.coordinates
-        local = KDTree(body.points).query(x.dat.data_ro_with_halos)[1]
+    The `piece` is this rank's of the body. Its cells may have been split, and its new points last.
+    """
+
+    def __init__(self, body: Body, piece: Piece, chosen: Mask, users: Any) -> None:
+        self._body, self._piece, self._ranks = body, piece, body.ranks
+        own = own_cells(piece.complex(piece.marked_facets()), chosen)
+        regions = by_marker(piece.cell_labels, piece.regions[chosen])
+        self.mesh = mesh = joined(own, body.ranks, regions, overlap_type=overlap_of(users))
+        x = mesh.coordinates
+        local = KDTree(piece.points).query(x.dat.data_ro_with_halos)[1]
         self._points, self._corners = local[: len(x.dat.data_ro)], local[x.cell_node_map().values]
-        self._with_halo = local[x.cell_node_map().values_with_halo]
         self.cellwise = FunctionSpace(mesh, "DG", 0)
-        names, cells = name_of(body.cells), np.empty(len(self._corners), np.intp)
+        names, cells = name_of(piece.cells), np.empty(len(self._corners), np.intp)
         order = np.argsort(names)
         found = order[np.searchsorted(names, name_of(self._corners), sorter=order)]
         cells[self.cellwise.cell_node_map().values[:, 0]] = found
@@ -44,21 +46,21 @@ class SpreadBody:
 
     def pulled(self, derivative: Array) -> Array:
         """The chain rule for `coordinates`."""
-        total = np.zeros_like(self._body.points)
+        total = np.zeros_like(self._piece.points)
         np.add.at(total, self._points, derivative.reshape(-1, self._body.dim))
-        return self._ranks.add(total)
+        return self._body.summed(total)
 
     def function(self, values: Array) -> Function:
-        """From a value for each of the body's cells."""
+        """From a value for each of the piece's cells."""
         function = Function(self.cellwise)
         function.dat.data_wo[:] = values[self._cells]
         return function
 
     def at_nodes(self, values: Array) -> Array:
-        """For this rank's nodes of CG1, from the body's points."""
+        """For this rank's nodes of CG1, from the piece's points."""
         space = FunctionSpace(self.mesh, "CG", 1)
         found = np.empty(space.node_set.total_size)
-        found[space.cell_node_map().values_with_halo] = values[self._with_halo]
+        found[space.cell_node_map().values] = values[self._corners]
         return found[: space.node_set.size]
 
     def even_out(self, data: Function) -> None:
@@ -66,10 +68,10 @@ class SpreadBody:
 
         The user's cells are not quite in the regions that a curved face bounds.
         """
-        regions, values = self._body.regions[self._cells], data.dat.data.reshape(-1, data.dat.cdim)
-        rows = self._ranks.comm.allgather(np.column_stack([regions, values]))
-        kinds, counts = np.unique(np.vstack(rows), axis=0, return_counts=True)
-        if len(np.unique(kinds[:, 1:], axis=0)) <= MOST_KINDS:
+        regions, values = self._piece.regions[self._cells], data.dat.data.reshape(-1, data.dat.cdim)
+        if has_few_kinds(values, self._ranks):
+            numbers, kinds = kinds_of(np.column_stack([regions, values]), self._ranks)
+            counts = self._ranks.add(np.bincount(numbers, minlength=len(kinds)))
             for region, *value in kinds[np.argsort(counts, kind="stable")]:
                 values[regions == region] = value
 
@@ -79,9 +81,9 @@ class SpreadBody:
         return None if found is None else self.at_points(found)
 
     def at_points(self, values: Array) -> Array:
-        """For each of the body's points, from this rank's nodes of CG1."""
+        """For each of the piece's points, from this rank's nodes of CG1."""
         nodal = Function(FunctionSpace(self.mesh, "CG", 1))
         nodal.dat.data_wo[:] = values
-        found = np.full(len(self._body.points), -np.inf)
+        found = np.full(len(self._piece.points), -np.inf)
         found[self._corners] = nodal.dat.data_ro_with_halos[nodal.cell_node_map().values]
-        return np.max(self._ranks.comm.allgather(found), axis=0)
+        return self._body.highest(found)

@@ -65,11 +65,8 @@ class Terms:
         self._h, self._count = background.field.h, background.field.count
         x, body = motion.body.points[motion.nodes], motion.body
         on_a_region = np.isin(motion.nodes, body.twins[body.rigid()]) & ~motion.free
-        solid, void = (
-            tree_of(background.points[(background.fixed == side).any(axis=1)]).query(x)[0]
-            / background.sizes(x)
-            for side in (1, -1)
-        )
+        sizes = background.sizes(x)
+        solid, void = (background.fixed[side].distances(x) / sizes for side in (1, -1))
         near = np.minimum(solid, void) < BESIDE
         if on_a_region.any():
             near |= tree_of(x[on_a_region]).query(x)[0] < (BESIDE - HELD) * self._h
@@ -79,7 +76,7 @@ class Terms:
         )
         walls = np.unique(body.walls())
         self._walled = [
-            tree_of(body.points[np.intersect1d(walls, body.cells[body.has(field)])])
+            tree_of(body.points[walls[body.touched(body.has(field))[walls]]])
             for field in range(self._count)
         ]
 
@@ -133,7 +130,7 @@ class Terms:
     def _kept_sides(self) -> Array:
         """1 at the nodes whose facets bound a kept solid, and −1 for a kept void."""
         motion, found = self._motion, np.zeros(len(self._motion))
-        behind, ahead = motion.body.kept()[motion.sides].T
+        behind, ahead = motion.body.kept(motion.sides.regions).T
         found[motion.numbers[ahead < 0]] = -1
         found[motion.numbers[behind > 0]] = 1
         return found

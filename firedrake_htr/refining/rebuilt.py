@@ -16,7 +16,7 @@ from firedrake import Cofunction, Function, FunctionSpace, TestFunction, assembl
 
 from ..algebra.parallel import Array, Mask
 from ..levelset.simplices import measures
-from ..part.body import Body, normals
+from ..part.body import Body, differ, normals
 from ..part.splitting import with_a_layer
 from ..part.spreading import SpreadBody
 from ..run.setup import Setup
@@ -33,14 +33,15 @@ class Rebuilt:
         self._builder, self._setup, self._body = builder, setup, body
         self._layer = layer = with_a_layer(body, THIN)
         every, users = np.ones(len(layer.origin), bool), setup.problem.controls.space.mesh()
-        self._on = SpreadBody(layer.body, every, users)
+        self._on = SpreadBody(body, layer.piece, every, users)
         self._nodes = FunctionSpace(self._on.mesh, "CG", 1)
-        corners, cells = layer.body.twins[layer.body.cells], sharp[layer.origin, None]
-        low, high = (np.full((len(layer.body.points), sharp.shape[1]), x) for x in (1.0, 0.0))
-        np.minimum.at(low, corners, cells)
-        np.maximum.at(high, corners, cells)
+        twins = np.append(body.twins, np.arange(len(body.twins), len(layer.piece.points)))
+        low, high = (np.full((len(twins), sharp.shape[1]), x) for x in (1.0, 0.0))
+        np.minimum.at(low, twins[layer.piece.cells], sharp[layer.origin, None])
+        np.maximum.at(high, twins[layer.piece.cells], sharp[layer.origin, None])
+        low, high = -body.highest(-low)[twins], body.highest(high)[twins]
         #: At each point, each field's value and its jump across the boundary.
-        self._fields, self._jumps = (x[layer.body.twins] for x in ((low + high) / 2, high - low))
+        self._fields, self._jumps = (low + high) / 2, high - low
         self._resources, self._softenings = ExitStack(), list[Softening]()
 
     def close(self) -> None:
@@ -89,7 +90,7 @@ class Rebuilt:
             return None
         found, nearest = np.full(len(self._points), -np.inf), self._layer.interpolation.argmax(1)
         np.maximum.at(found, nearest, heights)
-        return found
+        return self._body.highest(found)
 
     def _values(self) -> Array:
         j, limits = self._problem.j, self._problem.nonlinear
@@ -108,8 +109,8 @@ class Rebuilt:
         given.dat.data_wo[:] = slopes
         density = assemble(interpolate(v, given)).dat.data_ro / assemble(v * dx).dat.data_ro
         pressure = (self._on.at_points(density) * self._jumps[:, field])[: len(self._points)]
-        behind, ahead = body.has(field)[body.inner_facets[1]].T
-        facets, sign = body.inner_facets[0][behind != ahead], 2.0 * behind[behind != ahead] - 1
+        sides = body.inner[differ(body.inner.has(field))]
+        facets, sign = sides.facets, 2.0 * sides.has(field)[:, 0] - 1
         corners, outwards = self._points[facets], np.zeros_like(self._points)
         shares = sign * measures(corners) / body.dim
         np.add.at(outwards, facets, (shares[:, None] * normals(corners))[:, None])

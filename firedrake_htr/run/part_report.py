@@ -38,14 +38,14 @@ def as_built(shapes: list[Shape], part: PartStage, scale: float) -> list[Shape]:
     if not part.has_moved:
         return shapes
     terms, s = part.terms()
-    boundary, volumes, found = terms.boundary(s), body.volumes(), []
+    boundary, found = terms.boundary(s), []
     for k, shape in enumerate(shapes):
         width, gap = (boundary.size(side, k) for side in (1, -1))
         found.append(
             replace(
                 shape,
                 fitted=body.fitted(k, shape.interface_marker),
-                volume=float(volumes[body.has(k)].sum()),
+                volume=body.volume(k),
                 perimeter=body.perimeter(k),
                 pieces=body.pieces(k),
                 min_width=width.diameter,

@@ -10,11 +10,13 @@ from cases import distance
 from firedrake import *
 
 from firedrake_htr import mesh_from_step
+from firedrake_htr.algebra.parallel import ALONE
 from firedrake_htr.geometry import worker
 from firedrake_htr.geometry.hull import Hull
 from firedrake_htr.meshing.conforming import face_marker
-from firedrake_htr.part.body import Body, Label
+from firedrake_htr.part.body import Body
 from firedrake_htr.part.fillets import TURN, fillet_sizes
+from firedrake_htr.part.piece import Label, Piece
 
 
 @functools.cache
@@ -51,14 +53,15 @@ def test_only_a_hollow_face_calls_for_short_edges_and_by_its_radius():
     """With nothing kept, the lug's bore is one. Its fillet bulges."""
     mesh, geometry = lug_part().fitted, lug_part().geometry
     faces = {face_marker(k): facets for k, facets in mesh.marked.items() if k < -1}
-    body = Body(
+    piece = Piece(
         *(mesh.points, mesh.names, mesh.cells, 1 * mesh.solid, 0 * mesh.solid),
         facets=np.vstack([*faces.values()]),
         patches=np.repeat(np.arange(len(faces)), [*map(len, faces.values())]),
         cell_labels=[Label([])],
         facet_labels=[Label([], face=face) for face in faces],
     )
-    sizes, on_the_bore = fillet_sizes(body, geometry), abs(radii(mesh.points) - 4) < 1e-2
+    body = Body.of(piece, ALONE)
+    sizes, on_the_bore = fillet_sizes(body, geometry), abs(radii(body.points) - 4) < 1e-2
     assert np.median(sizes[on_the_bore]) == pytest.approx(4 * TURN, rel=0.1)
     assert sizes[~on_the_bore].min() > 10 * TURN
 

@@ -145,7 +145,9 @@ def test_a_field_too_many_or_too_few_is_named(folder, change, words):
 
 
 def stored_names(hint, path):
-    if dataclasses.is_dataclass(hint):
+    if "gathered" in typing.get_args(hint):
+        yield from stored_names(typing.get_args(hint)[2], path)
+    elif dataclasses.is_dataclass(hint):
         for name, (_, part) in layout(hint).items():
             yield from stored_names(part, f"{path}/{name}")
     elif typing.get_origin(hint) is list:

@@ -140,7 +140,7 @@ def test_a_term_in_the_designs_gradient_becomes_one_on_the_parts_boundary():
     with ExitStack() as resources, stop_annotating():
         posed, motion = posed_on_a_disc(length_and_swelling, UnitSquareMesh(16, 16), resources)
         body = motion.body
-        expected = body.perimeter(0) + 10 * body.volumes()[body.has(0)].sum()
+        expected = body.perimeter(0) + 10 * body.volume(0)
         assert posed.values(body.points, np.zeros(0))[0] == pytest.approx(expected, rel=1e-5)
 
 

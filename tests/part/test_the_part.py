@@ -215,14 +215,14 @@ def test_the_same_problem_in_other_units_gives_the_same_part():
 
 
 def test_the_meshes_of_a_large_part_do_not_wait_for_pythons_own_collection(monkeypatch):
-    made, alive, spread_mesh = [], [], spreading.spread_mesh
+    made, alive, joined = [], [], spreading.joined
 
     def watched(*arguments, **keywords):
         alive.append(sum(mesh() is not None for mesh in made))
-        made.append(weakref.ref(mesh := spread_mesh(*arguments, **keywords)))
+        made.append(weakref.ref(mesh := joined(*arguments, **keywords)))
         return mesh
 
-    monkeypatch.setattr(spreading, "spread_mesh", watched)
+    monkeypatch.setattr(spreading, "joined", watched)
     monkeypatch.setattr(parallel, "WORTH_COLLECTING", 0)
     problem = conduction(UnitSquareMesh(12, 12))
     gc.disable()

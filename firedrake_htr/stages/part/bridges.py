@@ -48,15 +48,16 @@ def _bridged(descent: Descent, background: Background, least: float) -> Body | N
     nodes = np.flatnonzero(is_drawn & (room.gaps < NARROW * room.sizes))
     halves, sizes = room.gaps[nodes] / 2, room.sizes[nodes]
     centres = motion.body.points[motion.nodes[nodes]] + halves[:, None] * motion.normals[nodes]
-    radii, void = halves + OVERLAP * sizes, background.points[(background.fixed < 0).any(axis=1)]
-    is_free = tree_of(void).query(centres)[0] > radii + TO_A_FIXED_NODE * sizes
+    radii = halves + OVERLAP * sizes
+    is_free = background.fixed[-1].distances(centres) > radii + TO_A_FIXED_NODE * sizes
     if -forces[nodes] @ (2 * halves * is_free) <= least:
         return None
     body = descent.body
     distances, nearest = tree_of(centres[is_free]).query(body.points)
     phi = distances - radii[is_free][nearest]
-    untouched = np.append(body.facets[body.of_patches("seam")], body.cells[body.kept() < 0])
+    untouched = body.touched(body.kept(body.regions) < 0)
+    untouched[body.facets[body.of_patches("seam")]] = True
     phi[untouched] = np.abs(phi[untouched])
     strongest = nodes[is_free][pull[nodes[is_free]].argmax()]
     beside = motion.sides[(motion.numbers == strongest).any(axis=1)]
-    return filled(body, phi, int(body.materials[beside].max()))
+    return filled(body, phi, int(beside.materials.max()))

@@ -146,14 +146,12 @@ class Descent:
         self._learn(d, np.append(1, multipliers) @ (trial.slopes - old.slopes))
         if actual > 0:
             self.position, self.multipliers = trial, multipliers
-            self._visited.append(trial)
+            self._visited += [trial] if problem.peaked[0] else []
             positions.room.go_on_from(self.body)
         return Outcome("accepted" if actual > 0 else "rejected", predicted, actual, length)
 
     def return_to_the_lowest_peak(self) -> None:
-        """If that is j. A step lowers its norm, and may raise the peak itself by a few per cent."""
-        if not self._problem.peaked[0]:
-            return
+        """Where that is j. A step lowers its norm, and may raise the peak by a few per cent."""
         most = max(self.violation, TOLERANCE)
         fit = [at for at in self._visited if self._violations(at.values).max(initial=0) <= most]
         falls = [self.fall_from(at.values, self.terms(at.unknowns).value) for at in fit]
@@ -252,7 +250,7 @@ class Descent:
             return np.flatnonzero(positions.room.squeezed((at + d)[: positions.count]))
 
         for share in (0.5, 0.4, 0.0, 0.0, 0.0):
-            d = model.minimum(lower, upper, negligible)
+            d = positions.agree(model.minimum(lower, upper, negligible))
             if not len(squeezed := squeezed_by(d)):
                 break
             self._held_back, most = True, share * np.abs(d[squeezed])
@@ -261,7 +259,7 @@ class Descent:
         while len(squeezed) and positions.in_cells(d) > 1e-4:
             d = d / 2
             squeezed = squeezed_by(d)
-        return positions.agree(d)
+        return d
 
     def _learn(self, s: Array, y: Array) -> None:
         self._pairs.append((s, y))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ...algebra.parallel import Array
@@ -71,20 +69,20 @@ class Meshes:
         sizes = FINER[self.dim] * np.minimum(self._sizes(body, fineness), _mean_edges(body))
         sizes[tree_of(body.points).query(corners)[1]] *= AT_A_CORNER
         sizes = np.maximum(sizes, 0.02 * self._h)
-        return self._on_root(lambda: remeshed(body, sizes, self._h, 0.0))
+        return self._snapped(remeshed(body, sizes, self._h, 0.0))
 
     def motion(self, body: Body) -> Motion:
         """The points within a kept region stay, and so do those of a Dirichlet value that varies.
 
         Such a value belongs to its place, and has no derivative in a node that slides.
         """
-        held, is_free = body.points_on(self.problem.survey.profiles), body.kept() == 0
-        return Motion(body, held | ~np.isin(np.arange(len(held)), body.cells[is_free]))
+        held = body.points_on(self.problem.survey.profiles)
+        return Motion(body, held | ~body.touched(body.kept(body.regions) == 0))
 
     def _remeshed(self, body: Body, fineness: float, sag: float) -> Body:
         finest = fineness * FINEST[self.dim] * self._h
         sizes = self._sizes(body, fineness)
-        return self._on_root(lambda: remeshed(body, sizes, finest, sag * self._h))
+        return self._snapped(remeshed(body, sizes, finest, sag * self._h))
 
     def _sizes(self, body: Body, fineness: float) -> Array:
         """They are least on the materials' boundary, and where a load or a support ends."""
@@ -96,16 +94,15 @@ class Meshes:
             sizes = np.minimum(sizes, fillet_sizes(body, geometry).clip(ON_A_FILLET * self._h))
         return sizes
 
-    def _on_root(self, work: Callable[[], Body]) -> Body:
-        ranks, surfaces = (
-            self.background.ranks,
-            (self.background.geometry, self.problem.survey.borders),
-        )
-        return ranks.comm.bcast(ranks.on_root(lambda: snapped(work(), *surfaces)))
+    def _snapped(self, body: Body) -> Body:
+        return snapped(body, self.background.geometry, self.problem.survey.borders)
 
 
 def _mean_edges(body: Body) -> Array:
     """At each point."""
     corners = body.points[body.cells]
     lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).sum(axis=2) / body.dim
-    return np.bincount(body.cells.ravel(), lengths.ravel()) / np.bincount(body.cells.ravel())
+    total, count = (
+        np.bincount(body.cells.ravel(), x, len(body.points)) for x in (lengths.ravel(), None)
+    )
+    return body.summed(total) / body.summed(count)

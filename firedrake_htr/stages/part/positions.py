@@ -83,6 +83,7 @@ class Positions:
 
     def close(self) -> None:
         self._posed.close()
+        self.motion.close()
 
     def body(self, unknowns: Array) -> Body:
         return self.motion.body.moved(self._controls(unknowns)[0])

@@ -18,8 +18,8 @@ from ...objective.constraints import Entry
 from ...objective.lagrangian import TOLERANCE
 from ...part.background import Background
 from ...part.body import Body
+from ...part.mmg import MeshingFailed
 from ...part.problem import Problem, Rebuild
-from ...part.remeshing import MeshingFailed
 from ...part.terms import Demands, Growth, Terms
 from ...records import Iteration
 from ...tape.failures import SolveFailed
@@ -30,7 +30,7 @@ from ..given_start import GivenStart
 from ..shape.stage import ShapeStage
 from . import pacing
 from .bridges import with_bridges
-from .dead_material import dead_lumps, without_its_lumps
+from .dead_material import is_better, without_its_lumps
 from .demands import can_be_made, demands_on, growth_beyond, press
 from .descent import Descent, Outcome
 from .meshes import FINER, Meshes
@@ -187,11 +187,12 @@ class PartStage:
         return self._meshes.first(phi, smooth=self.moves)
 
     def _next_body(self, body: Body) -> Body:
+        """After a cut that does not pay, the next search for lumps is wary."""
         state = self.state
-        if lighter := without_its_lumps(state, self._meshes):
-            lighter = self._meshes.smoothed(lighter, state.fineness)
-            if can_be_made(self._shape, *self._terms_of(lighter)):
-                return lighter
+        lighter, state.lighter = state.lighter, None
+        if lighter:
+            if is_better(lighter, state, self._meshes) and (made := self._finished(lighter)):
+                return made
             state.boldness /= 2
         return self._meshes.next(body, state.fineness)
 
@@ -212,12 +213,16 @@ class PartStage:
         return Outcome("accepted")
 
     def _bridged(self, descent: Descent) -> Descent:
-        if body := with_bridges(self.state, descent, self._meshes, self._size()):
-            body = self._meshes.smoothed(body, self.state.fineness)
-            if can_be_made(self._shape, *self._terms_of(body)):
-                self.close()
-                return self._pose(body)
-        return descent
+        body = with_bridges(self.state, descent, self._meshes, self._size())
+        if not (body and (made := self._finished(body))):
+            return descent
+        self.close()
+        return self._pose(made)
+
+    def _finished(self, body: Body) -> Body | None:
+        """One that has been cut or bridged, once it is smooth; if it can then be made."""
+        body = self._meshes.smoothed(body, self.state.fineness)
+        return body if can_be_made(self._shape, *self._terms_of(body)) else None
 
     def _pose(self, body: Body) -> Descent:
         state, motion = self.state, self._meshes.motion(body)
@@ -245,8 +250,9 @@ class PartStage:
         outcome = self._moved(descent, lambda: descent.step(state.radius, negligible))
         state.radius, state.steps = pacing.next_radius(state.radius, outcome), state.steps + 1
         if pacing.ends_the_steps(state, descent, outcome, violation):
-            descent.return_to_the_lowest_peak()
-            self._follow(descent)
+            if self.problem.peaked[0]:
+                descent.return_to_the_lowest_peak()
+                self._follow(descent)
             state.task = self._after_the_steps(descent, outcome.name == "stationary")
         return outcome
 
@@ -261,11 +267,11 @@ class PartStage:
         else:
             further = promising and gain > LARGE_GAIN * self._size() and not is_off
         if pacing.is_due_a_cut(state, further):
-            state.lumps = dead_lumps(descent, self.background, state.boldness)
+            state.lighter = without_its_lumps(descent, self.background, state.boldness)
         # The steps after a cut go to heal it, so their gain counts together with that before it.
-        if not (promising and state.lumps is not None):
+        if not (promising and state.lighter):
             state.values_before, state.cost_before = descent.position.values, descent.cost
-        further |= state.lumps is not None
+        further |= state.lighter is not None
         return Task.MESH if further else self._land_or_verify(descent)
 
     def _land(self) -> Outcome:

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from ...algebra.parallel import Array, Whole
-from ...part.body import Body
+from ...algebra.parallel import Array
+from ...part.body import StoredBody
 
 
 class Task(StrEnum):
@@ -39,7 +39,7 @@ class PartState:
     #: The share that a size lacked when its weight was last raised.
     lacking: float = math.inf
     task: Task = Task.MESH
-    body: Body | None = None
+    body: StoredBody | None = None
     #: j and the constraints' values, with the user's signs; and the same on a finer mesh.
     values: Array | None = None
     verified: Array | None = None
@@ -63,8 +63,8 @@ class PartState:
     radius: float = 0.5
     #: The factor on the first estimate of j's curvature.
     stiffness: float = 1.0
-    #: What `dead_lumps` has found at the body's points, and how bold it is to be.
-    lumps: Whole | None = None
+    #: The body without its dead lumps, if it has any, and how bold the search for them is to be.
+    lighter: StoredBody | None = None
     boldness: float = 1.0
     #: Where a peak grows without bound, if one does.
     singular_at: list[float] = field(default_factory=list)

@@ -74,7 +74,7 @@ def hot_corners(meshes: Meshes, body: Body, heights: Array | None) -> Array:
         return body.points[:0]
     motion = meshes.motion(body)
     is_corner, rim = motion.corners.copy(), motion.nodes[motion.rim]
-    on_a_region = body.inner_facets[0][body.between(body.regions)]
+    on_a_region = body.between_regions()
     is_corner[np.intersect1d(motion.nodes, on_a_region)] = True
     is_corner &= ~_only_faceted(body)
     is_corner[rim] |= body.points_on(meshes.problem.survey.supports)[rim]
@@ -104,7 +104,8 @@ def verified(
     binding = np.append(True, problem.excess(found) > -agreed * sizes[1:])
     agrees = not (binding & (gaps > agreed * np.append(1, 1 + problem.peaked[1:]))).any()
     if heights is not None and len(corners) and (gaps * problem.peaked > SINGULAR).any():
-        place = finer.points[heights.argmax()]
+        highest = heights.max(), finer.points[heights.argmax()].tolist()
+        place = max(finer.ranks.comm.allgather(highest))[1]
         if np.linalg.norm(corners - place, axis=1).min() < 0.3 * meshes.background.field.h:
-            return Verification(found, agrees, place.tolist())
+            return Verification(found, agrees, place)
     return Verification(found, agrees, [])

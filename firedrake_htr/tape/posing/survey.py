@@ -28,6 +28,7 @@ class Survey:
     Attributes:
         raised: whether every solve has linear Lagrange elements, which can be made quadratic.
             A mixed method or a discontinuous one has its degrees for a reason.
+        components: the most that the state of a solve has.
         in_cells, on_facets: where an integrand jumps. Those on facets come with their markers.
         borders: those of the places `in_cells`.
         cellwise: the data that have a value for each cell.
@@ -51,6 +52,8 @@ class Survey:
             for leaf in leaves(part.ufl_element())
         ]
         self.raised = all(is_linear_lagrange(e) or e.family() == "Real" for e in elements)
+        states = (block.function_space for block in solves if not _is_a_projection(block))
+        self.components: int = max((space.value_size for space in states), default=1)
         items = [*forms, *(item for block in graph.blocks for item in expressions_of(block))]
         found = list(dict.fromkeys(pair for item in items for pair in _conditions(item)))
         places = [(p, where) for c, where in found[:MOST_PLACES] if (p := Place.of(c))]
