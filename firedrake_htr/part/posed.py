@@ -11,6 +11,8 @@ import numpy as np
 from firedrake import Function, FunctionSpace
 
 from ..algebra.parallel import Array, Mask, free_old_meshes
+from ..levelset.simplices import measures
+from ..meshing.sharing import are_sides
 from ..tape.failures import SolveFailed
 from ..tape.peak_block import calibrate
 from ..tape.posing.pose import Pose
@@ -93,22 +95,23 @@ class PosedProblem:
         return SpreadBody(body, body.piece(), chosen, problem.j.controls.space.mesh())
 
     def _without_the_void(self) -> SpreadBody | None:
-        problem, material = self._problem, self._body.materials > 0
-        solid, void = (self._body.ranks.count(x) for x in (material, ~material))
-        if problem.feels_the_void or not solid or void < LARGE_VOID:
+        problem, (needed, bare) = self._problem, _needed_cells(self._body)
+        kept, void = (self._body.ranks.count(x) for x in (needed, ~needed))
+        if problem.feels_the_void or not kept or void < LARGE_VOID:
             return None
 
         def values(on: SpreadBody) -> Array:
             with closing(self._taped(on, ~self._linear, raised=False)) as rough:
                 return rough.values(self._body.points, self._scalars)
 
-        alone = self._spread(material)
-        if problem.feels_the_void is None:
+        alone = self._spread(needed)
+        if not bare <= problem.unfelt:
             try:
                 without, with_it = values(alone), values(self._whole)
                 problem.feels_the_void = not np.allclose(without, with_it, UNNOTICED, 0)
             except (SolveFailed, LookupError):  # Such as for a support that is all in the void.
                 problem.feels_the_void = True
+            problem.unfelt |= bare
         return None if problem.feels_the_void else alone
 
     def _taped(self, on: SpreadBody, chosen: Mask, raised: bool) -> _Taped:
@@ -128,6 +131,22 @@ class PosedProblem:
 
         fast = bool(j.fast and not j.failed_checks)
         return _Taped(Posed(on.mesh, reals, record, j.team, fast), on, len(reals))
+
+
+def _needed_cells(body: Body) -> tuple[Mask, set[int]]:
+    """Those of the material, and the void's on any patch or in any region that is mostly material.
+
+    Else a part could shed its load, by drawing back from under it. The numbers of the other
+    patches and regions come too.
+    """
+    solid, count = body.materials > 0, len(body.cell_labels)
+    covered = body.ranks.add(are_sides(body.facets, body.cells[solid])) > 0
+    areas, volumes = measures(body.points[body.facets]), body.volumes()
+    patches = np.bincount(body.patches, areas * (covered - 0.5)) > 0
+    regions = body.ranks.add(np.bincount(body.regions, volumes * (solid - 0.5), count)) > 0
+    beside = np.isin(body.cells, body.facets[patches[body.patches] & ~covered]).any(axis=1)
+    bare = np.flatnonzero(~np.append(regions, patches))
+    return solid | beside | regions[body.regions], set(bare.tolist())
 
 
 @dataclass(frozen=True, eq=False)

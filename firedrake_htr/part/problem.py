@@ -77,8 +77,10 @@ class Problem(ConstraintTable):
         self.survey = Survey(self.functionals, [n.form for n in self.sources if not n.rf])
         #: Whether the part's elements are quadratic.
         self.raised = self.survey.raised and not rebuild
-        #: Whether a solve depends on the void's cells, once that has been tried.
-        self.feels_the_void: bool | None = None
+        #: Whether a solve depends on the void's cells, and the patches and regions that the
+        #: void had when none did.
+        self.feels_the_void = False
+        self.unfelt: set[int] = set()
         #: Which of the numbers a `peak` has a part in.
         self.peaked = np.array(
             [bool(n.rf and peaks_of(Graph([n.rf]).blocks)) for n in self.sources]

@@ -26,7 +26,7 @@ from .nearby import Cloud
 from .piece import Piece
 
 #: The fewest cells of a piece that is worth a rank of its own, and the layers of the band.
-LEAST_SHARE, BAND = 10_000, 3
+LEAST_SHARE, BAND = 10_000, 2
 #: The names of new points are counted from multiples of this, one for each piece.
 NAMES = 2**40
 

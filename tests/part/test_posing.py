@@ -12,6 +12,7 @@ from pyadjoint import AdjFloat, Block, get_working_tape, stop_annotating
 from benchmarks.problems.structures import space_for
 from firedrake_htr import ConvergenceWarning
 from firedrake_htr.options import Options
+from firedrake_htr.part import posed as posed_module
 from firedrake_htr.part.background import Background
 from firedrake_htr.part.posed import PosedProblem
 from firedrake_htr.part.problem import Problem
@@ -93,14 +94,18 @@ SCRIPTS = [
 
 
 def posed_on_a_disc(script, mesh, resources):
-    """The problem on a mesh that fits a disc, and that mesh's motion."""
-    rf = taped(script, control_on(mesh))
+    return posed_on(script, control_on(mesh).interpolate(0.3 - distance(mesh)), resources)
+
+
+def posed_on(script, level_set, resources, smooth=True):
+    """The problem on a mesh that fits a shape, and that mesh's motion."""
+    rf = taped(script, control_on(level_set.function_space().mesh()))
     setup = Setup(MinimizationProblem(rf), Options.parse({"verbose": False}), resources)
     background = Background(setup.shapes, setup.merit.control_map, setup.problem.kept)
     problem = Problem(setup.problem.j, [])
     problem.check(setup.start, setup.problem.nonlinear.excess)
-    meshes, radii = Meshes(background, problem), control_on(mesh).interpolate(distance(mesh))
-    body = meshes.first(0.3 - radii.dat.data_ro, smooth=True)
+    meshes = Meshes(background, problem)
+    body = meshes.first(level_set.dat.data_ro, smooth)
     return PosedProblem(problem, body, background.sharp(body), np.zeros(0)), meshes.motion(body)
 
 
@@ -118,6 +123,30 @@ def test_a_posed_tape_gives_the_scripts_value_and_its_own_slope(script):
         assert j == pytest.approx(script(posed._whole.function(1.0 * motion.body.has(0))), rel=1e-7)
         ahead, behind = (posed.values(motion.points(t * push), none)[0] for t in (1e-5, -1e-5))
         assert (ahead - behind) / 2e-5 == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_part_that_leaves_out_the_void_cannot_draw_back_from_under_its_load(monkeypatch):
+    """The part covers all of the loaded patch but a speck, which hardly changes j."""
+
+    def compliance(w):
+        space = space_for(w)
+        u, v, y = Function(space), TestFunction(space), SpatialCoordinate(space.mesh())[1]
+        load = conditional(abs(y - 0.5) < 0.2, 1, 0)
+        F = (1e-4 + w**3) * inner(grad(u), grad(v)) * dx - load * v * ds(2)
+        solve(F == 0, u, DirichletBC(space, 0, 1))
+        return assemble(load * u * ds(2))
+
+    found, mesh = [], UnitSquareMesh(16, 16)
+    bar = control_on(mesh).interpolate(0.19999 - abs(SpatialCoordinate(mesh)[1] - 0.5))
+    for large in (1, np.inf):
+        monkeypatch.setattr(posed_module, "LARGE_VOID", large)
+        with ExitStack() as resources, stop_annotating():
+            posed, motion = posed_on(compliance, bar, resources, smooth=False)
+            thinner = motion.points(np.full(len(motion), -0.004))
+            found.append(posed.values(thinner, np.zeros(0))[0])
+            assert not posed._problem.feels_the_void
+    assert found[0] == pytest.approx(found[1], rel=0.05)
 
 
 def test_a_load_in_a_condition_has_its_exact_total_on_the_part():

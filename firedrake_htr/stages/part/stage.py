@@ -106,7 +106,8 @@ class PartStage:
         """Solve for the part again, since j has changed."""
         state = self.state
         self.close()
-        state.verified = state.values_before = self.problem.feels_the_void = None
+        state.verified = state.values_before = None
+        self.problem.feels_the_void, self.problem.unfelt = False, set()
         self._attempt(lambda: self._measure(state.body) if state.body else Outcome("failed"))
 
     def iterate(self) -> Iteration | None:
