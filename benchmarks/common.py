@@ -6,7 +6,6 @@ import re
 import resource
 import subprocess
 import sys
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import numpy as np
 from firedrake import Function
 from pyadjoint import MinimizationProblem
 
-from firedrake_htr import HomotopyTrustRegionSolver, __version__, minimize_adaptive, result_of
+from firedrake_htr import HomotopyTrustRegionSolver, __version__
 from firedrake_htr.design.feasible import FeasibleSet
 from firedrake_htr.options import Options
 
@@ -31,13 +30,6 @@ def run(rf, options=(), callback=None, **problem):
     solver = HomotopyTrustRegionSolver(MinimizationProblem(rf, **problem), options, callback)
     solver.solve()
     return solver.result
-
-
-def adapt(build, mesh, refinements, gamma):
-    options = {"gamma": gamma, "verbose": False, "subproblem_solver": "petsc", "finish": "draft"}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "With sharp materials")
-        return result_of(minimize_adaptive(build, mesh, refinements, options))
 
 
 def feasible_set(field, bounds=None, budget=None):
@@ -60,7 +52,9 @@ def with_curvature(options):
 
 
 def solves(result):
-    return result.counts["forward"] + result.counts["adjoint"]
+    """Each design of the part counts with a derivative, which a few do not take."""
+    counts = result.counts
+    return counts["forward"] + counts["adjoint"] + 2 * counts.get("part", 0)
 
 
 def time_in_j(result):

@@ -1,6 +1,8 @@
 """What a design does once it is built: cut out of a fine grid, and solved again."""
 
 import functools
+import tempfile
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +14,8 @@ from firedrake_htr import C0
 from firedrake_htr.levelset.simplices import measures
 from firedrake_htr.output.clipping import clip, simplices
 
+from .exported import outlines
+
 
 @functools.cache
 def _grid(problem, n):
@@ -22,8 +26,11 @@ def _grid(problem, n):
     return cells, fd.FunctionSpace(mesh, "CG", 1), order
 
 
-def distance_from(loops, problem, n):
-    """On that grid, the signed distance from the polygons of a file, but for their walls."""
+def distance_from(shape, problem, n):
+    """On that grid, the signed distance from the outlines in its DXF, but for their walls."""
+    with tempfile.TemporaryDirectory() as folder:
+        shape.write(path := Path(folder) / "part.dxf")
+        loops = outlines(path)
     nodes, corner = _grid(problem, n)[1], np.array([problem.width, problem.height])
     step, distance = problem.height / n / 8, fd.Function(nodes)
     x = nodes.mesh().coordinates.dat.data_ro.clip(step, corner - step)

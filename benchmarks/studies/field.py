@@ -1,15 +1,12 @@
 """HomotopyTR beside the density methods of the field, with every design judged as built."""
 
 import itertools
-import tempfile
 import time
-from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from ..common import picture, publish, run, solves
 from ..judges.as_built import as_built, distance_from
-from ..judges.exported import outlines
 from ..peers.density_methods import Filtered, simp, simpl
 from ..problems.structures import PROBLEMS
 
@@ -25,15 +22,12 @@ TIE = 0.005
 def ours(problem, n, fine, finish):
     taped = problem.taped(n)
     result = run(taped.rf, {"gamma": problem.gamma, "finish": finish}, **taped.limits)
-    with tempfile.TemporaryDirectory() as folder:
-        result.shape.write(path := Path(folder) / "part.dxf")
-        distance = distance_from(outlines(path), problem, fine)
     return {
         "method": OURS[finish],
         "own": f"{result.shape.j:.3f} ± {result.shape.j_error:.3f}",
         "solves": solves(result),
         "time": result.times["total"],
-        **as_built(problem, distance, fine),
+        **as_built(problem, distance_from(result.shape, problem, fine), fine),
     }
 
 

@@ -9,6 +9,8 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from unittest.mock import patch
 
+from firedrake import COMM_WORLD
+
 from firedrake_htr import Result
 
 from ..common import OUTPUT, in_new_process, peak_memory, picture, publish
@@ -23,11 +25,11 @@ def demo(path, folder, quick):
     with patch.dict(os.environ, {"DEMO_SIZE": "7"} if quick else {}), redirect_stdout(sys.stderr):
         sys.argv.append(path)
         runpy.run_path(str(DEMOS / "ge_bracket.py"))
-    return time.perf_counter() - began, peak_memory()
+    return time.perf_counter() - began, COMM_WORLD.allreduce(peak_memory())
 
 
 def main(path, quick):
-    seconds, memory = in_new_process(demo, path, os.getcwd(), quick)
+    seconds, memory = in_new_process(demo, path, os.getcwd(), quick, ranks=2)
     result, step = Result.load(OUTPUT / "ge_bracket.h5"), OUTPUT / "ge_bracket.step"
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
@@ -47,7 +49,7 @@ def main(path, quick):
         "Least width": f"{result.shape.min_width:.2f} mm",
         "Exact bores / the design space's, by area": f"{found['bores'] / space['bores']:.5f}",
         "Faces": found["faces"],
-        "Time and memory, on one core": f"{seconds / 60:.0f} minutes, {memory / 1024:.1f} GiB",
+        "Time and memory, on two ranks": f"{seconds / 60:.0f} minutes, {memory / 1024:.1f} GiB",
         "Writing the STEP": f"{writing:.0f} s",
     }
     publish("ge-bracket", [{"Measure": name, "Found": x} for name, x in rows.items()], quick)

@@ -16,7 +16,8 @@ from pyadjoint import MinimizationProblem, stop_annotating
 from firedrake_htr import AtMost, Shape, plot
 from firedrake_htr.tape.recording import own_tape
 
-from ..common import adapt, picture, publish, run, solves
+from ..common import picture, publish, run, solves
+from ..judges.as_built import distance_from
 from ..peers.density_methods import Filtered, mma
 from ..problems.structures import BRACKET, PROBLEMS, Problem, von_mises_squared
 
@@ -31,6 +32,11 @@ class Case:
     radii: tuple
     move: float
 
+    @property
+    def fine(self):
+        """The cells across the grid that all designs are judged from."""
+        return 2 * self.problem.n * 2**self.refinements
+
     def build(self, mesh):
         space = fd.FunctionSpace(mesh, "CG", 1)
         with stop_annotating():
@@ -41,15 +47,12 @@ class Case:
         return MinimizationProblem(volume, [bounds], AtMost(state, self.limit))
 
     def ours(self):
-        mesh, gamma = self.problem.mesh(self.problem.n), self.problem.gamma
-        if self.refinements:
-            result = adapt(self.build, mesh, self.refinements, gamma)
-        else:
-            with own_tape():
-                posed = self.build(mesh)
-            keywords = {"bounds": posed.bounds, "constraints": posed.constraints}
-            result = run(posed.reduced_functional, {"gamma": gamma}, **keywords)
-        return result.shape.level_set, solves(result)
+        with own_tape():
+            posed = self.build(self.problem.mesh(self.problem.n))
+        options = {"gamma": self.problem.gamma, "refinements": self.refinements, "finish": "part"}
+        keywords = {"bounds": posed.bounds, "constraints": posed.constraints}
+        result = run(posed.reduced_functional, options, **keywords)
+        return distance_from(result.shape, self.problem, self.fine), solves(result)
 
     def theirs(self, radius):
         with own_tape():
@@ -60,7 +63,10 @@ class Case:
         density = mma(filtered, self.limit, self.move, 5e-3)
         # The filtered density falls from 1 to 0 over about a radius, and a level set is a length.
         width = radius * self.problem.height / (self.problem.n * 2**self.refinements)
-        return density.assign(width * (density - 0.5)), filtered.solves
+        nodes = fd.FunctionSpace(self.problem.mesh(self.fine), "CG", 1)
+        return fd.Function(nodes).interpolate(
+            density.assign(width * (density - 0.5))
+        ), filtered.solves
 
     def built(self, level_set):
         """Offset the boundary until, with sharp materials on a fitted mesh, the limit is met.

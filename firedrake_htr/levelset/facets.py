@@ -109,11 +109,11 @@ class Domain:
     def diameter(self) -> float:
         return float(np.linalg.norm(self.high - self.low))
 
-    def alone(self, ranks: Ranks) -> Domain:
-        """For facets that are given by their own corners, and that each of these ranks has."""
+    def for_simplices(self) -> Domain:
+        """For facets that are given by their own corners, and not by their cells' nodes."""
         names = "numbers", "d_centres", "d_normals", "d_areas"
         walls = replace(self.walls, **{n: getattr(self.walls, n)[:, : self.dim] for n in names})
-        return replace(self, ranks=ranks, walls=walls)
+        return replace(self, walls=walls)
 
     def images(self, points: Array, reach: float) -> tuple[Array, Indices]:
         """The points with their periodic images within reach, and which point each one is."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from firedrake import Function
 
-from ..algebra.parallel import ALONE, Array, Indices, Mask, Ranks
+from ..algebra.parallel import Array, Indices, Mask, Ranks
 from ..design.control_map import ControlMap
 from ..design.kept import Kept
 from ..design.shapes import CLEARANCE, NECK, Shapes
@@ -41,7 +41,7 @@ class Background:
     """Each rank keeps its own nodes, so the methods are collective.
 
     Attributes:
-        domain: its walls, for geometry that takes no other rank.
+        domain: its walls and its periods.
         fixed: the nodes that are fixed in some field, under 1 as solid and under −1 as void.
         bounded: those that the bounds fix, with their places for values. A kept region has its
             own facets in the body.
@@ -70,7 +70,7 @@ class Background:
 
         solid = shapes.feasible.lower > 0.5
         self.fixed = {1: cloud(shapes.fixed & solid), -1: cloud(shapes.fixed & ~solid)}
-        self.bounded, self.domain = cloud(shapes.fixed & ~kept.nodes), shapes.domain.alone(ALONE)
+        self.bounded, self.domain = cloud(shapes.fixed & ~kept.nodes), shapes.domain.for_simplices()
         images, nodes = self.domain.images(x, ranks.max(field.sizes))
         self._sizes = Cloud(images, field.sizes[:: field.count][nodes, None], ranks)
 

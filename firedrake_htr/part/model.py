@@ -39,6 +39,8 @@ class Model:
     origin: Array
     quadratic: Quadratic
     terms: Callable[[Array], Expansion]
+    #: It gives every rank the first one's step, since the terms take them all.
+    agree: Callable[[Array], Array]
 
     def rise(self, d: Array) -> float:
         """That of the minimised j."""
@@ -55,7 +57,7 @@ class Model:
         for _ in range(STEPS):
             slope, matrix = own.slope + own.times(d) + terms.slope, own.matrix + terms.curvature
             near = replace(own, slope=slope, matrix=matrix + damping, excess=self.excess(d))
-            step = near.with_a_square(terms.root).minimum(lower - d, upper - d)
+            step = self.agree(near.with_a_square(terms.root).minimum(lower - d, upper - d))
             foreseen, damping = terms.foreseen(step), damping / 2
             for share in (1, 0.4, 0.1):
                 new, at_the_trial = self._value(d + share * step)

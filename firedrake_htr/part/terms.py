@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..algebra.matrices import sparse_rows
-from ..algebra.parallel import Array, Indices
+from ..algebra.parallel import ALONE, Array, Indices
 from ..levelset.facets import Facets
 from ..levelset.search import tree_of
 from ..levelset.sizes import Boundary, FixedNodes
 from ..manufacture.rules.probing import Miss, Probing
 from ..manufacture.rules.rules import Rules
 from ..manufacture.sizes.term import size_residuals
+from ..meshing.sharing import owners
 from ..objective.squares import Residuals
 from .background import Background
 from .model import Expansion
@@ -58,7 +59,10 @@ class Demands:
 
 
 class Terms:
-    """As a function of the motion's unknowns, which any scalars follow."""
+    """As a function of the motion's unknowns, which any scalars follow.
+
+    Each rank tests a share of the facets against the sizes and the rules.
+    """
 
     def __init__(self, motion: Motion, background: Background, demands: Demands) -> None:
         self._motion, self._background, self.demands = motion, background, demands
@@ -74,7 +78,8 @@ class Terms:
         self._fixed = FixedNodes(
             *map(np.flatnonzero, ((solid < HELD) | (kept > 0), (void < HELD) | (kept < 0), near))
         )
-        walls = np.unique(body.walls())
+        centres, comm = motion.facets(np.zeros(len(motion)), self._count).centres, body.ranks.comm
+        self._own, walls = owners(centres, comm.size, ALONE) == comm.rank, np.unique(body.walls())
         self._walled = [
             tree_of(body.points[walls[body.touched(body.has(field))[walls]]])
             for field in range(self._count)
@@ -117,14 +122,17 @@ class Terms:
             found.append((demands.size_weight, Residuals.joined(parts)))
         if demands.rules:
             found.append((demands.rule_weight, self._probing(facets).residuals()))
-        return found
+        gather = self._background.ranks.comm.allgather
+        return [(weight, Residuals.joined(gather(own))) for weight, own in found]
 
     def _boundary(self, facets: Facets, open_walls: bool = False) -> Boundary:
         domain, roofs = self._background.domain, self.demands.rules.roofs
-        return Boundary(facets, self._fixed, domain, self._h, self._count, roofs, open_walls)
+        return Boundary(
+            facets[self._own], self._fixed, domain, self._h, self._count, roofs, open_walls
+        )
 
     def _probing(self, facets: Facets) -> Probing:
-        own = facets[self._motion.free[facets.numbers].any(axis=1)]
+        own = facets[self._own & self._motion.free[facets.numbers].any(axis=1)]
         return Probing(self.demands.rules, self._background.domain, own, facets, self._walled)
 
     def _kept_sides(self) -> Array:

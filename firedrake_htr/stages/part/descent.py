@@ -237,7 +237,7 @@ class Descent:
         blocks = [self.stiffness * self._first_curvature(), of_scalars]
         base = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks, "csr"))
         quadratic = Quadratic(slope, base, *bfgs(base, self._pairs), limits, excess, at.slopes[1:])
-        return Model(at.unknowns, quadratic, self.terms)
+        return Model(at.unknowns, quadratic, self.terms, positions.agree)
 
     def _within(self, model: Model, radius: float, negligible: float) -> Array:
         """The model's minimum within the radius and the room, where it leaves the cells whole."""
@@ -250,7 +250,7 @@ class Descent:
             return np.flatnonzero(positions.room.squeezed((at + d)[: positions.count]))
 
         for share in (0.5, 0.4, 0.0, 0.0, 0.0):
-            d = positions.agree(model.minimum(lower, upper, negligible))
+            d = model.minimum(lower, upper, negligible)
             if not len(squeezed := squeezed_by(d)):
                 break
             self._held_back, most = True, share * np.abs(d[squeezed])
