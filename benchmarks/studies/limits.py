@@ -13,10 +13,10 @@ from firedrake.adjoint import Control, ReducedFunctional
 from matplotlib.figure import Figure
 from pyadjoint import MinimizationProblem, stop_annotating
 
-from firedrake_htr import AtMost, Shape, plot
+from firedrake_htr import AtMost, Shape, minimize_adaptive, plot, result_of
 from firedrake_htr.tape.recording import own_tape
 
-from ..common import picture, publish, run, solves
+from ..common import picture, publish, solves
 from ..judges.as_built import distance_from
 from ..peers.density_methods import Filtered, mma
 from ..problems.structures import BRACKET, PROBLEMS, Problem, von_mises_squared
@@ -47,11 +47,9 @@ class Case:
         return MinimizationProblem(volume, [bounds], AtMost(state, self.limit))
 
     def ours(self):
-        with own_tape():
-            posed = self.build(self.problem.mesh(self.problem.n))
-        options = {"gamma": self.problem.gamma, "refinements": self.refinements, "finish": "part"}
-        keywords = {"bounds": posed.bounds, "constraints": posed.constraints}
-        result = run(posed.reduced_functional, options, **keywords)
+        mesh, options = self.problem.mesh(self.problem.n), {"gamma": self.problem.gamma}
+        design = minimize_adaptive(self.build, mesh, self.refinements, options | {"verbose": False})
+        result = result_of(design)
         return distance_from(result.shape, self.problem, self.fine), solves(result)
 
     def theirs(self, radius):
