@@ -120,3 +120,19 @@ def determinants(a: Array) -> Array:
 def _is_continuous_and_linear(function: Function) -> bool:
     element = function.ufl_element()
     return element.family() in ("Lagrange", "Q") and element.degree() == 1
+
+
+def normals(corners: Array) -> Array:
+    """Those of some facets, of unit length. In 2D they point to an edge's right."""
+    edges = corners[:, 1:] - corners[:, :1]
+    found = (
+        edges[:, 0, ::-1] * [1, -1] if corners.shape[1] == 2 else np.cross(*edges.swapaxes(0, 1))
+    )
+    return found / np.linalg.norm(found, axis=1, keepdims=True)
+
+
+def hat_gradients(corners: Array) -> Array:
+    """[s, i, axis]: that of corner i's hat function, within simplex s."""
+    edges = corners[:, 1:] - corners[:, :1]
+    others = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges)
+    return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.parallel import Array, Indices, Mask, Ranks
+from ..geometry.hull import components
 from .conforming import Complex, bisected, edges_of, row_numbers, sides
 from .naming import name_of
 
@@ -96,3 +97,17 @@ def bisected_alike(mesh: Complex, edges: Indices, share: Array, ranks: Ranks) ->
         like = first[np.searchsorted(wanted, name_of(mesh.names[edges]))]
         share = np.where(mesh.names[edges[:, 0]] == ends[like, 0], share[like], 1 - share[like])
     return bisected(mesh, edges, share) if len(edges) else mesh
+
+
+def connected(links: Indices, count: int, common: int, ranks: Ranks) -> Indices:
+    """For each node of a graph, the lowest that it is linked to, on this rank or through others.
+
+    The first `common` of its `count` nodes are the same on every rank.
+    """
+
+    def leaders(links: Indices) -> Indices:
+        numbers = components(links[:, 0], links[:, 1], count)
+        return np.unique(numbers, return_index=True)[1][numbers]
+
+    own = np.column_stack([np.arange(count), leaders(links)])
+    return leaders(np.vstack([own, ranks.joined(own[:common])]))

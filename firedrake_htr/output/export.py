@@ -22,7 +22,7 @@ from ..geometry.bodies import MILLIMETRE
 from ..meshing.mirroring import mirrored
 from ..meshing.surface import Skin
 from ..option_types import Planes, length
-from . import drawings, formats
+from . import dxf_and_svg, formats
 from .files import require_writable, write_on_root
 
 if TYPE_CHECKING:
@@ -94,9 +94,9 @@ def export(shapes: Sequence[Shape], path: str | os.PathLike[str], given: Argumen
             if suffix in STEP:
                 file.write_bytes(step_file(models, unit or MILLIMETRE, thickness))
             elif suffix == ".dxf":
-                drawings.write_dxf(file, models[0], unit, given.polygons)
+                dxf_and_svg.write_dxf(file, models[0], unit, given.polygons)
             else:
-                drawings.write_svg(file, models[0], given.polygons)
+                dxf_and_svg.write_svg(file, models[0], given.polygons)
             return
         whole: list[Any] = [each and _with_images(each, planes) for each in found]
         writers = {

@@ -15,6 +15,7 @@ from ..design.kept import Kept
 from ..design.shapes import CLEARANCE, NECK, Shapes
 from ..levelset.pieces import bridges, piece_numbers
 from ..levelset.search import Search, tree_of
+from ..levelset.simplices import hat_gradients
 from ..meshing.conforming import row_numbers
 from ..meshing.coordinates import degree_of
 from ..meshing.faces import geometry_of, with_faces
@@ -24,7 +25,7 @@ from ..meshing.splitting import CellArrays, TooFewCells, closable
 from ..tape.peak_block import PeakBlock
 from ..tape.posing.spaces import CannotPose
 from ..tape.posing.survey import Survey
-from .body import Body, hat_gradients
+from .body import Body
 from .cutting import UsersMesh, cut
 from .motion import Motion
 from .nearby import Boxes, Cloud

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 import numpy as np
 
 from ..algebra.parallel import ALONE, Array, Indices, Mask, Ranks
-from ..geometry.hull import components
 from ..levelset.simplices import determinants, measures
 from ..meshing.conforming import (
     KEPT,
@@ -21,8 +20,8 @@ from ..meshing.conforming import (
     sides,
 )
 from ..meshing.naming import name_of
-from ..meshing.sharing import owners, same_points
-from .piece import Label, Piece, by_marker
+from ..meshing.sharing import connected, owners, same_points
+from .parcel import Label, Parcel, by_marker
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +57,7 @@ class Body:
 
     So the first `common` points are the same on every rank: those of the `facets`, of the borders
     of materials and regions, and of the cuts between the ranks. The others are in one rank's cells
-    alone. The fields are otherwise those of a `Piece`.
+    alone. The fields are otherwise those of a `Parcel`.
     """
 
     points: Array
@@ -78,15 +77,15 @@ class Body:
     ranks: Ranks
 
     @classmethod
-    def of(cls, piece: Piece, ranks: Ranks) -> Body:
-        """From each rank's piece. They get equal shares of the material, and of the void."""
-        shares = owners(piece.centres(), ranks.comm.size, ranks, piece.materials > 0)
-        piece = piece.sent(shares, ranks)
-        inner, loose = _sides_of(piece).paired()
-        shown = np.unique(np.vstack([piece.facets, inner.facets, loose.facets]))
-        points, names = ranks.joined(piece.points[shown]), ranks.joined(piece.names[shown])
+    def of(cls, parcel: Parcel, ranks: Ranks) -> Body:
+        """From each rank's parcel. They get equal shares of the material, and of the void."""
+        shares = owners(parcel.centres(), ranks.comm.size, ranks, parcel.materials > 0)
+        parcel = parcel.sent(shares, ranks)
+        inner, loose = _sides_of(parcel).paired()
+        shown = np.unique(np.vstack([parcel.facets, inner.facets, loose.facets]))
+        points, names = ranks.joined(parcel.points[shown]), ranks.joined(parcel.names[shown])
         first, same = same_points(points, names)
-        private, numbers = np.setdiff1d(piece.cells, shown), np.full(len(piece.points), -1)
+        private, numbers = np.setdiff1d(parcel.cells, shown), np.full(len(parcel.points), -1)
         numbers[shown] = same[ranks.offset(len(shown)) :][: len(shown)]
         numbers[private] = len(first) + np.arange(len(private))
 
@@ -95,34 +94,34 @@ class Body:
 
         across, outer = of_all(loose).paired()
         both = zip(vars(of_all(inner)).values(), vars(across).values(), strict=True)
-        facets = ranks.joined(numbers[piece.facets])
+        facets = ranks.joined(numbers[parcel.facets])
         once = np.unique(row_numbers(np.sort(facets, axis=1)), return_index=True)[1]
         _, twins, name = np.unique(names[first], return_index=True, return_inverse=True)
         return cls(
-            points=np.vstack([points[first], piece.points[private]]),
+            points=np.vstack([points[first], parcel.points[private]]),
             twins=np.append(twins[name], numbers[private]),
-            cells=numbers[piece.cells],
-            materials=piece.materials,
-            regions=piece.regions,
+            cells=numbers[parcel.cells],
+            materials=parcel.materials,
+            regions=parcel.regions,
             facets=facets[once],
-            patches=ranks.joined(piece.patches)[once],
-            cell_labels=piece.cell_labels,
-            facet_labels=piece.facet_labels,
+            patches=ranks.joined(parcel.patches)[once],
+            cell_labels=parcel.cell_labels,
+            facet_labels=parcel.facet_labels,
             inner=Sides(*map(np.concatenate, both)),
             outer=outer,
             common=len(first),
             ranks=ranks,
         )
 
-    def piece(self) -> Piece:
+    def parcel(self) -> Parcel:
         """This rank's cells. The points keep their numbers, so it has all `facets` too."""
         arrays = self.cells, self.materials, self.regions, self.facets, self.patches
         names = self.numbers()[self.twins]
-        return Piece(self.points, names, *arrays, self.cell_labels, self.facet_labels)
+        return Parcel(self.points, names, *arrays, self.cell_labels, self.facet_labels)
 
-    def gathered(self) -> Piece:
+    def gathered(self) -> Parcel:
         """All of it on the first rank. The others get no cell."""
-        return self.piece().sent(np.zeros(len(self.cells), np.intp), self.ranks)
+        return self.parcel().sent(np.zeros(len(self.cells), np.intp), self.ranks)
 
     @property
     def dim(self) -> int:
@@ -221,57 +220,27 @@ class Body:
     def fitted(self, field: int, interface_marker: int) -> Fitted:
         """As the writers of files take it, on the first rank. The others get no cell."""
         body = self if self.ranks.serial else Body.of(self.gathered(), ALONE)
-        piece, faces = body.piece(), body.of_patches("face")
-        marked = piece.marked_facets()
+        parcel, faces = body.parcel(), body.of_patches("face")
+        marked = parcel.marked_facets()
         marked |= {face_marker(k): body.facets[faces == k] for k in set(faces.tolist()) - {-1}}
         regions = (body.cells[body.kept(body.regions) == side] for side in (1, -1))
         kept = np.vstack([np.column_stack(rim(cells)[::-1]) for cells in regions])
         marked[KEPT] = oriented(body.points, kept)[:, 1:]
         marked[interface_marker] = body.inner.facets[differ(body.inner.has(field))]
-        return Fitted(**vars(piece.complex(marked)), solid=body.has(field))
+        return Fitted(**vars(parcel.complex(marked)), solid=body.has(field))
 
 
-#: In a saved state this marks a body, which a checkpoint stores as one piece.
-StoredBody = Annotated[Body, "gathered", Piece]
+#: In a saved state this marks a body, which a checkpoint stores as one parcel.
+StoredBody = Annotated[Body, "gathered", Parcel]
 
 
 def differ(pairs: Indices | Mask) -> Mask:
     return pairs[:, 0] != pairs[:, 1]
 
 
-def connected(links: Indices, count: int, common: int, ranks: Ranks) -> Indices:
-    """For each node of a graph, the lowest that it is linked to, on this rank or through others.
-
-    The first `common` of its `count` nodes are the same on every rank.
-    """
-
-    def leaders(links: Indices) -> Indices:
-        numbers = components(links[:, 0], links[:, 1], count)
-        return np.unique(numbers, return_index=True)[1][numbers]
-
-    own = np.column_stack([np.arange(count), leaders(links)])
-    return leaders(np.vstack([own, ranks.joined(own[:common][differ(own[:common])])]))
-
-
-def _sides_of(piece: Piece) -> Sides:
-    dim, facets = piece.dim, sides(piece.cells, piece.dim)
+def _sides_of(parcel: Parcel) -> Sides:
+    dim, facets = parcel.dim, sides(parcel.cells, parcel.dim)
     turned = np.arange(len(facets)) % (dim + 1) % 2 == 1
     facets[turned, -2:] = facets[turned, :-3:-1]
-    behind = (x.repeat(dim + 1)[:, None] for x in (piece.materials, piece.regions))
+    behind = (x.repeat(dim + 1)[:, None] for x in (parcel.materials, parcel.regions))
     return Sides(facets[:, ::-1] if dim == 3 else facets, *behind)
-
-
-def normals(corners: Array) -> Array:
-    """Those of some facets, of unit length. They point away from the first of their cells."""
-    edges = corners[:, 1:] - corners[:, :1]
-    found = (
-        edges[:, 0, ::-1] * [1, -1] if corners.shape[1] == 2 else np.cross(*edges.swapaxes(0, 1))
-    )
-    return found / np.linalg.norm(found, axis=1, keepdims=True)
-
-
-def hat_gradients(corners: Array) -> Array:
-    """[s, i, axis]: that of corner i's hat function, within simplex s."""
-    edges = corners[:, 1:] - corners[:, :1]
-    others = np.linalg.solve(edges @ edges.swapaxes(1, 2), edges)
-    return np.concatenate([-others.sum(axis=1, keepdims=True), others], axis=1)

@@ -12,7 +12,7 @@ from ..meshing.conforming import Complex, edges_of, face_marker, oriented
 from ..meshing.naming import name_of, pooled
 from ..meshing.sharing import bisected_alike, bounding, kinds_of
 from ..tape.posing.places import Border, Place
-from .piece import Label, Piece
+from .parcel import Label, Parcel
 
 #: The least share of an edge on either side of a shape's boundary, and of a condition's border.
 MARGIN, BORDER_MARGIN = 0.03, 1e-4
@@ -34,7 +34,7 @@ class UsersMesh:
     ranks: Ranks
 
 
-def cut(users: UsersMesh, in_cells: list[Place], on_facets: list[tuple[Place, Any]]) -> Piece:
+def cut(users: UsersMesh, in_cells: list[Place], on_facets: list[tuple[Place, Any]]) -> Parcel:
     mesh, dim, ranks = users.simplices, users.simplices.dim, users.ranks
     walls = bounding(mesh, 0 * mesh.origin, ranks)[0]
     # The level sets ride along as further coordinates, and the walls as a marker.
@@ -62,7 +62,7 @@ def cut(users: UsersMesh, in_cells: list[Place], on_facets: list[tuple[Place, An
     mesh = replace(mesh, points=x)
     curved = _curved(mesh, regions, borders, ranks)
     facets, patches, facet_labels = _patches(mesh, on_facets, curved, ranks)
-    return Piece(
+    return Parcel(
         points=x,
         names=mesh.names,
         cells=oriented(x, mesh.cells),

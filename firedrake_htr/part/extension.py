@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from ..algebra.free_system import FreeSystem
 from ..algebra.matrices import Matrix
 from ..algebra.parallel import Array, Mask
-from .body import Body, hat_gradients
+from ..levelset.simplices import hat_gradients
+from .body import Body
 
 
 class Extension:

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..algebra.parallel import Array
 from ..geometry.bodies import Geometry
+from ..levelset.simplices import normals
 from ..meshing.conforming import sides
 from ..meshing.naming import name_of
-from .body import Body, normals
+from .body import Body
 
 #: The angle in radians through which such a face may turn along one edge.
 TURN = 0.4

@@ -1,4 +1,4 @@
-"""New cells for one rank's piece, by Dapogny, Dobrzynski and Frey's Mmg."""
+"""New cells for one rank's parcel, by Dapogny, Dobrzynski and Frey's Mmg."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..algebra.parallel import Array, Indices
+from ..levelset.simplices import normals
 from ..meshing.conforming import oriented, row_numbers, sides
 from ..meshing.naming import name_of
-from .body import Body, normals
-from .piece import Piece
+from .body import Body
+from .parcel import Parcel
 from .sliding import FLAT, blocked
 
 #: The most that neighbouring edges differ by, as a factor.
@@ -22,7 +23,7 @@ class MeshingFailed(RuntimeError):
     """Its message is the cause."""
 
 
-def adapted(body: Body, frozen: Indices, sizes: Array, finest: float, sag: float) -> Piece:
+def adapted(body: Body, frozen: Indices, sizes: Array, finest: float, sag: float) -> Parcel:
     """The `frozen` facets stay, and their points are named by their numbers in the body.
 
     The other points are named −1. The other arguments are those of `remeshed`.
@@ -93,7 +94,7 @@ def _ridges(points: Array, facets: Indices) -> Indices:
     return edges[first[np.bincount(number, bends > FLAT) > 0]]
 
 
-def _read(mesh: Any, old: Body, kinds: int, frozen: Indices) -> Piece:
+def _read(mesh: Any, old: Body, kinds: int, frozen: Indices) -> Parcel:
     points = mesh.get_vertices()
     lists = [mesh.get_triangles_with_refs(), mesh.get_edges_with_refs()]
     if old.dim == 3:
@@ -105,4 +106,4 @@ def _read(mesh: Any, old: Body, kinds: int, frozen: Indices) -> Piece:
     labelled = _once(facets)  # Mmg lists a facet within the domain from both of its sides.
     labelled = labelled[of_facets[labelled] >= 2]
     arrays = oriented(points, cells), materials, regions, facets[labelled], of_facets[labelled] - 2
-    return Piece(points, names, *arrays, old.cell_labels, old.facet_labels)
+    return Parcel(points, names, *arrays, old.cell_labels, old.facet_labels)

@@ -9,8 +9,8 @@ import scipy.sparse
 
 from ..algebra.parallel import Array, Mask
 from ..levelset.facets import Facets
-from ..levelset.simplices import measures
-from .body import Body, differ, hat_gradients, normals
+from ..levelset.simplices import hat_gradients, measures, normals
+from .body import Body, differ
 from .extension import Extension
 from .sliding import FLAT, blocked
 

@@ -92,7 +92,7 @@ class PosedProblem:
 
     def _spread(self, chosen: Mask) -> SpreadBody:
         body, problem = self._body, self._problem
-        return SpreadBody(body, body.piece(), chosen, problem.j.controls.space.mesh())
+        return SpreadBody(body, body.parcel(), chosen, problem.j.controls.space.mesh())
 
     def _without_the_void(self) -> SpreadBody | None:
         problem, (needed, bare) = self._problem, _needed_cells(self._body)

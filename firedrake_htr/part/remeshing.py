@@ -1,6 +1,6 @@
 """A body with new cells of given sizes.
 
-Each rank remeshes a piece, and leaves the facets that it has in common with others. The first then
+Each rank remeshes a parcel, and leaves the facets that it has in common with others. The first then
 remeshes the band around those.
 """
 
@@ -23,11 +23,11 @@ from ..tape.posing.places import Border
 from .body import Body
 from .mmg import MeshingFailed, adapted
 from .nearby import Cloud
-from .piece import Piece
+from .parcel import Parcel
 
-#: The fewest cells of a piece that is worth a rank of its own, and the layers of the band.
+#: The fewest cells of a parcel that is worth a rank of its own, and the layers of the band.
 LEAST_SHARE, BAND = 10_000, 2
-#: The names of new points are counted from multiples of this, one for each piece.
+#: The names of new points are counted from multiples of this, one for each parcel.
 NAMES = 2**40
 
 
@@ -41,35 +41,35 @@ def remeshed(body: Body, sizes: Array, finest: float, sag: float) -> Body:
         sag: how far the facets of that boundary may be from a smooth surface through its points.
             With 0, the boundary stays exactly as it is too.
     """
-    ranks, piece, own = body.ranks, body.piece(), np.unique(body.cells)
+    ranks, parcel, own = body.ranks, body.parcel(), np.unique(body.cells)
     wanted = Cloud(body.points[own], sizes[own, None], ranks)
     is_wall = np.isin(name_of(body.facets), name_of(body.outer.facets)) & ~body.of_patches("seam")
 
-    def renewed(piece: Piece, number: int) -> tuple[Piece, Mask]:
-        """Also the points that it has in common with other pieces."""
-        alone = body if ranks.serial else Body.of(piece, ALONE)
+    def renewed(parcel: Parcel, number: int) -> tuple[Parcel, Mask]:
+        """Also the points that it has in common with other parcels."""
+        alone = body if ranks.serial else Body.of(parcel, ALONE)
         sizes = wanted.nearest(alone.points)[1][:, 0, 0]
         walls = alone.facets[np.isin(alone.patches, body.patches[is_wall])]
         frozen = alone.outer.facets[~np.isin(name_of(alone.outer.facets), name_of(walls))]
         new = ranks.on_each(
-            lambda: adapted(alone, frozen, sizes, finest, sag) if len(sizes) else piece
+            lambda: adapted(alone, frozen, sizes, finest, sag) if len(sizes) else parcel
         )
         stays = new.names >= 0
         names = NAMES * (1 + number) + np.arange(len(stays))
-        names[stays] = piece.names[tree_of(piece.points).query(new.points[stays])[1]]
+        names[stays] = parcel.names[tree_of(parcel.points).query(new.points[stays])[1]]
         return replace(new, names=names), stays
 
     count = min(max(int(ranks.add(len(body.cells))) // LEAST_SHARE, 1), ranks.comm.size)
-    shares = owners(piece.centres(), count, ranks)
-    piece, near = renewed(piece.sent(shares, ranks), ranks.comm.rank)
+    shares = owners(parcel.centres(), count, ranks)
+    parcel, near = renewed(parcel.sent(shares, ranks), ranks.comm.rank)
     if count > 1:
-        near[piece.facets[np.array([x.seam for x in piece.facet_labels])[piece.patches]]] = False
+        near[parcel.facets[np.array([x.seam for x in parcel.facet_labels])[parcel.patches]]] = False
         for _ in range(BAND):
-            near[piece.cells[in_the_band := near[piece.cells].any(axis=1)]] = True
-        band = piece.only(in_the_band)
+            near[parcel.cells[in_the_band := near[parcel.cells].any(axis=1)]] = True
+        band = parcel.only(in_the_band)
         band = renewed(band.sent(0 * band.materials, ranks), ranks.comm.size)[0]
-        piece = Piece.joined([piece.only(~in_the_band), band])
-    return _checked(body, Body.of(piece, ranks))
+        parcel = Parcel.joined([parcel.only(~in_the_band), band])
+    return _checked(body, Body.of(parcel, ranks))
 
 
 def snapped(body: Body, geometry: Geometry | None, borders: list[Border]) -> Body:

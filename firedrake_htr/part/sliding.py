@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..algebra.parallel import Array, Indices
-from .body import Body, normals
+from ..levelset.simplices import normals
+from .body import Body
 
 #: Two facets lie in one plane if the square of their angle is below this.
 FLAT = 1e-8

@@ -12,7 +12,7 @@ from ..meshing.conforming import Complex, bisected, edges_of
 from ..meshing.naming import name_of
 from ..meshing.sharing import are_sides, bisected_alike
 from .body import Body
-from .piece import Piece
+from .parcel import Parcel
 
 #: The least share of an edge on either side of a cut.
 MARGIN = 0.05
@@ -20,9 +20,9 @@ MARGIN = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The old points keep their numbers in the `piece`."""
+    """The old points keep their numbers in the `parcel`."""
 
-    piece: Piece
+    parcel: Parcel
     #: For each of its cells, the old one that it lies in.
     origin: Indices
     #: It takes any values at the old points to the new ones.
@@ -42,47 +42,47 @@ def filled(body: Body, phi: Array, material: int) -> Body:
     return Body.of(replace(new, materials=materials), body.ranks)
 
 
-def _cut(body: Body, cells: Indices, phi: Array) -> tuple[Piece, Mask]:
+def _cut(body: Body, cells: Indices, phi: Array) -> tuple[Parcel, Mask]:
     """With these cells split along the zeros of φ; and the new cells on its negative side."""
     edges = edges_of(cells)
     edges = edges[phi[edges[:, 0]] * phi[edges[:, 1]] < 0]
     share = np.clip(phi[edges[:, 0]] / (phi[edges[:, 0]] - phi[edges[:, 1]]), MARGIN, 1 - MARGIN)
-    piece = body.piece()
-    new = _piece_of(bisected_alike(_complex_of(piece), edges, share, body.ranks), piece)
+    parcel = body.parcel()
+    new = _parcel_of(bisected_alike(_complex_of(parcel), edges, share, body.ranks), parcel)
     return new, np.isin(new.cells, np.flatnonzero(phi < 0)).any(axis=1)
 
 
 def with_a_layer(body: Body, share: float) -> Split:
     """With points on either side of the materials' boundary, at this share of the edges there."""
-    piece, edges = body.piece(), edges_of(body.cells)
-    interface = piece.names[body.interface()]
-    across = np.isin(piece.names[edges], interface).all(axis=1)
-    across &= ~np.isin(name_of(piece.names[edges]), name_of(edges_of(interface)))
-    halved = _split(piece, edges[across], np.full(across.sum(), 0.5))
-    edges = edges_of(halved.piece.cells)
-    on = np.isin(halved.piece.names[edges], interface)
+    parcel, edges = body.parcel(), edges_of(body.cells)
+    interface = parcel.names[body.interface()]
+    across = np.isin(parcel.names[edges], interface).all(axis=1)
+    across &= ~np.isin(name_of(parcel.names[edges]), name_of(edges_of(interface)))
+    halved = _split(parcel, edges[across], np.full(across.sum(), 0.5))
+    edges = edges_of(halved.parcel.cells)
+    on = np.isin(halved.parcel.names[edges], interface)
     leaving = on.sum(axis=1) == 1
-    found = _split(halved.piece, edges[leaving], np.where(on[leaving, 0], share, 1 - share))
+    found = _split(halved.parcel, edges[leaving], np.where(on[leaving, 0], share, 1 - share))
     interpolation = found.interpolation @ halved.interpolation
-    return Split(found.piece, halved.origin[found.origin], interpolation)
+    return Split(found.parcel, halved.origin[found.origin], interpolation)
 
 
-def _split(piece: Piece, edges: Indices, share: Array) -> Split:
+def _split(parcel: Parcel, edges: Indices, share: Array) -> Split:
     """The ranks must have chosen their common edges alike."""
-    count, mesh = len(piece.points), bisected(_complex_of(piece), edges, share)
+    count, mesh = len(parcel.points), bisected(_complex_of(parcel), edges, share)
     weights, rows = np.column_stack([1 - share, share]).ravel(), np.arange(len(edges)).repeat(2)
     between = scipy.sparse.csr_array((weights, (rows, edges.ravel())), (len(edges), count))
     interpolation = scipy.sparse.vstack([scipy.sparse.eye_array(count), between])
-    return Split(_piece_of(mesh, piece), mesh.origin, scipy.sparse.csr_array(interpolation))
+    return Split(_parcel_of(mesh, parcel), mesh.origin, scipy.sparse.csr_array(interpolation))
 
 
-def _complex_of(piece: Piece) -> Complex:
+def _complex_of(parcel: Parcel) -> Complex:
     """Its markers are the patches."""
-    own, patches = are_sides(piece.facets, piece.cells), range(len(piece.facet_labels))
-    return piece.complex({k: piece.facets[own & (piece.patches == k)] for k in patches})
+    own, patches = are_sides(parcel.facets, parcel.cells), range(len(parcel.facet_labels))
+    return parcel.complex({k: parcel.facets[own & (parcel.patches == k)] for k in patches})
 
 
-def _piece_of(mesh: Complex, old: Piece) -> Piece:
+def _parcel_of(mesh: Complex, old: Parcel) -> Parcel:
     return replace(
         old,
         points=mesh.points,

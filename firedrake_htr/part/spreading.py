@@ -16,25 +16,25 @@ from ..meshing.sharing import kinds_of
 from ..tape.peak_block import heights_of
 from .background import has_few_kinds
 from .body import Body
-from .piece import Piece, by_marker
+from .parcel import Parcel, by_marker
 
 
 class SpreadBody:
     """`mesh` has the `chosen` cells, and the markers and the overlap of the `users`.
 
-    The `piece` is this rank's of the body. Its cells may have been split, and its new points last.
+    The `parcel` is this rank's of the body. Its cells may have been split, and its new points last.
     """
 
-    def __init__(self, body: Body, piece: Piece, chosen: Mask, users: Any) -> None:
-        self._body, self._piece, self._ranks = body, piece, body.ranks
-        own = own_cells(piece.complex(piece.marked_facets()), chosen)
-        regions = by_marker(piece.cell_labels, piece.regions[chosen])
+    def __init__(self, body: Body, parcel: Parcel, chosen: Mask, users: Any) -> None:
+        self._body, self._parcel, self._ranks = body, parcel, body.ranks
+        own = own_cells(parcel.complex(parcel.marked_facets()), chosen)
+        regions = by_marker(parcel.cell_labels, parcel.regions[chosen])
         self.mesh = mesh = joined(own, body.ranks, regions, overlap_type=overlap_of(users))
         x = mesh.coordinates
-        local = KDTree(piece.points).query(x.dat.data_ro_with_halos)[1]
+        local = KDTree(parcel.points).query(x.dat.data_ro_with_halos)[1]
         self._points, self._corners = local[: len(x.dat.data_ro)], local[x.cell_node_map().values]
         self.cellwise = FunctionSpace(mesh, "DG", 0)
-        names, cells = name_of(piece.cells), np.empty(len(self._corners), np.intp)
+        names, cells = name_of(parcel.cells), np.empty(len(self._corners), np.intp)
         order = np.argsort(names)
         found = order[np.searchsorted(names, name_of(self._corners), sorter=order)]
         cells[self.cellwise.cell_node_map().values[:, 0]] = found
@@ -46,18 +46,18 @@ class SpreadBody:
 
     def pulled(self, derivative: Array) -> Array:
         """The chain rule for `coordinates`."""
-        total = np.zeros_like(self._piece.points)
+        total = np.zeros_like(self._parcel.points)
         np.add.at(total, self._points, derivative.reshape(-1, self._body.dim))
         return self._body.summed(total)
 
     def function(self, values: Array) -> Function:
-        """From a value for each of the piece's cells."""
+        """From a value for each of the parcel's cells."""
         function = Function(self.cellwise)
         function.dat.data_wo[:] = values[self._cells]
         return function
 
     def at_nodes(self, values: Array) -> Array:
-        """For this rank's nodes of CG1, from the piece's points."""
+        """For this rank's nodes of CG1, from the parcel's points."""
         space = FunctionSpace(self.mesh, "CG", 1)
         found = np.empty(space.node_set.total_size)
         found[space.cell_node_map().values] = values[self._corners]
@@ -68,7 +68,10 @@ class SpreadBody:
 
         The user's cells are not quite in the regions that a curved face bounds.
         """
-        regions, values = self._piece.regions[self._cells], data.dat.data.reshape(-1, data.dat.cdim)
+        regions, values = (
+            self._parcel.regions[self._cells],
+            data.dat.data.reshape(-1, data.dat.cdim),
+        )
         if has_few_kinds(values, self._ranks):
             numbers, kinds = kinds_of(np.column_stack([regions, values]), self._ranks)
             counts = self._ranks.add(np.bincount(numbers, minlength=len(kinds)))
@@ -81,9 +84,9 @@ class SpreadBody:
         return None if found is None else self.at_points(found)
 
     def at_points(self, values: Array) -> Array:
-        """For each of the piece's points, from this rank's nodes of CG1."""
+        """For each of the parcel's points, from this rank's nodes of CG1."""
         nodal = Function(FunctionSpace(self.mesh, "CG", 1))
         nodal.dat.data_wo[:] = values
-        found = np.full(len(self._piece.points), -np.inf)
+        found = np.full(len(self._parcel.points), -np.inf)
         found[self._corners] = nodal.dat.data_ro_with_halos[nodal.cell_node_map().values]
         return self._body.highest(found)

@@ -15,8 +15,8 @@ import numpy as np
 from firedrake import Cofunction, Function, FunctionSpace, TestFunction, assemble, dx, interpolate
 
 from ..algebra.parallel import Array, Mask
-from ..levelset.simplices import measures
-from ..part.body import Body, differ, normals
+from ..levelset.simplices import measures, normals
+from ..part.body import Body, differ
 from ..part.splitting import with_a_layer
 from ..part.spreading import SpreadBody
 from ..run.setup import Setup
@@ -33,12 +33,12 @@ class Rebuilt:
         self._builder, self._setup, self._body = builder, setup, body
         self._layer = layer = with_a_layer(body, THIN)
         every, users = np.ones(len(layer.origin), bool), setup.problem.controls.space.mesh()
-        self._on = SpreadBody(body, layer.piece, every, users)
+        self._on = SpreadBody(body, layer.parcel, every, users)
         self._nodes = FunctionSpace(self._on.mesh, "CG", 1)
-        twins = np.append(body.twins, np.arange(len(body.twins), len(layer.piece.points)))
+        twins = np.append(body.twins, np.arange(len(body.twins), len(layer.parcel.points)))
         low, high = (np.full((len(twins), sharp.shape[1]), x) for x in (1.0, 0.0))
-        np.minimum.at(low, twins[layer.piece.cells], sharp[layer.origin, None])
-        np.maximum.at(high, twins[layer.piece.cells], sharp[layer.origin, None])
+        np.minimum.at(low, twins[layer.parcel.cells], sharp[layer.origin, None])
+        np.maximum.at(high, twins[layer.parcel.cells], sharp[layer.origin, None])
         low, high = -body.highest(-low)[twins], body.highest(high)[twins]
         #: At each point, each field's value and its jump across the boundary.
         self._fields, self._jumps = (low + high) / 2, high - low

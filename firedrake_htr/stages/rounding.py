@@ -1,4 +1,4 @@
-"""The last stage: the feasible 0/1 design that stands for the shape."""
+"""The end of a run: the feasible 0/1 design that stands for the shape."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ from firedrake_htr.geometry.hull import Hull
 from firedrake_htr.meshing.conforming import face_marker
 from firedrake_htr.part.body import Body
 from firedrake_htr.part.fillets import TURN, fillet_sizes
-from firedrake_htr.part.piece import Label, Piece
+from firedrake_htr.part.parcel import Label, Parcel
 
 
 @functools.cache
@@ -53,14 +53,14 @@ def test_only_a_hollow_face_calls_for_short_edges_and_by_its_radius():
     """With nothing kept, the lug's bore is one. Its fillet bulges."""
     mesh, geometry = lug_part().fitted, lug_part().geometry
     faces = {face_marker(k): facets for k, facets in mesh.marked.items() if k < -1}
-    piece = Piece(
+    parcel = Parcel(
         *(mesh.points, mesh.names, mesh.cells, 1 * mesh.solid, 0 * mesh.solid),
         facets=np.vstack([*faces.values()]),
         patches=np.repeat(np.arange(len(faces)), [*map(len, faces.values())]),
         cell_labels=[Label([])],
         facet_labels=[Label([], face=face) for face in faces],
     )
-    body = Body.of(piece, ALONE)
+    body = Body.of(parcel, ALONE)
     sizes, on_the_bore = fillet_sizes(body, geometry), abs(radii(body.points) - 4) < 1e-2
     assert np.median(sizes[on_the_bore]) == pytest.approx(4 * TURN, rel=0.1)
     assert sizes[~on_the_bore].min() > 10 * TURN

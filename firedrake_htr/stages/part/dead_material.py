@@ -14,8 +14,9 @@ from ...algebra.parallel import Array, Indices, Ranks
 from ...levelset.search import tree_of
 from ...meshing.conforming import edges_of, sides
 from ...meshing.naming import name_of
+from ...meshing.sharing import connected
 from ...part.background import Background
-from ...part.body import Body, connected
+from ...part.body import Body
 from ...part.nearby import Boxes, Cloud
 from ...part.room import TO_A_FIXED_NODE
 from ...part.splitting import cut_back
@@ -117,7 +118,7 @@ def _cut(body: Body, lumps: Array) -> Body | None:
     crumbs = (new.materials > 0) & ~np.isin(pieces, largest)
     if body.ranks.count(crumbs & (new.kept(new.regions) > 0)):
         return None
-    return Body.of(replace(new.piece(), materials=np.where(crumbs, 0, new.materials)), body.ranks)
+    return Body.of(replace(new.parcel(), materials=np.where(crumbs, 0, new.materials)), body.ranks)
 
 
 def _pieces(body: Body) -> tuple[Indices, Array]:

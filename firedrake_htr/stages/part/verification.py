@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...algebra.parallel import Array, Mask
-from ...part.body import Body, normals
+from ...levelset.simplices import normals
+from ...part.body import Body
 from ...part.posed import PosedProblem
 from ...part.problem import Problem
 from ...tape.failures import SolveFailed

@@ -35,11 +35,11 @@ class Label:
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class Parcel:
     """Its cells have a positive orientation. A periodic mesh is cut open along its seams."""
 
     points: Whole
-    #: A point has the same in every piece, and on both sides of a seam.
+    #: A point has the same in every parcel, and on both sides of a seam.
     names: Whole
     cells: Whole
     #: For each cell, a bit for each binary field that it is in, and its place in `cell_labels`.
@@ -52,20 +52,20 @@ class Piece:
     facet_labels: list[Label]
 
     @classmethod
-    def joined(cls, pieces: Sequence[Piece]) -> Piece:
+    def joined(cls, parcels: Sequence[Parcel]) -> Parcel:
         def every(name: str) -> Any:
-            return np.concatenate([getattr(piece, name) for piece in pieces])
+            return np.concatenate([getattr(parcel, name) for parcel in parcels])
 
         def renumbered(name: str) -> Indices:
-            each = zip(pieces, starts, strict=False)
-            return numbers[np.vstack([getattr(piece, name) + start for piece, start in each])]
+            each = zip(parcels, starts, strict=False)
+            return numbers[np.vstack([getattr(parcel, name) + start for parcel, start in each])]
 
-        starts = np.cumsum([0, *(len(piece.points) for piece in pieces)])
+        starts = np.cumsum([0, *(len(parcel.points) for parcel in parcels)])
         first, numbers = same_points(every("points"), every("names"))
         facets = renumbered("facets")
         once = np.unique(row_numbers(np.sort(facets, axis=1)), return_index=True)[1]
         return replace(
-            pieces[0],
+            parcels[0],
             points=every("points")[first],
             names=every("names")[first],
             cells=renumbered("cells"),
@@ -82,7 +82,7 @@ class Piece:
     def centres(self) -> Array:
         return self.points[self.cells].mean(axis=1)
 
-    def only(self, chosen: Mask) -> Piece:
+    def only(self, chosen: Mask) -> Parcel:
         """With these cells, and with their points and facets alone."""
         cells, used = self.cells[chosen], np.zeros(len(self.points), bool)
         used[cells] = True
@@ -98,12 +98,12 @@ class Piece:
             patches=self.patches[own],
         )
 
-    def sent(self, owners: Indices, ranks: Ranks) -> Piece:
-        """This rank's piece, once each has sent its cells to their `owners`."""
+    def sent(self, owners: Indices, ranks: Ranks) -> Parcel:
+        """This rank's parcel, once each has sent its cells to their `owners`."""
         if ranks.serial:
             return self
         parts = [self.only(owners == rank) for rank in range(ranks.comm.size)]
-        return Piece.joined(ranks.comm.alltoall(parts))
+        return Parcel.joined(ranks.comm.alltoall(parts))
 
     def complex(self, marked: dict[int, Indices]) -> Complex:
         periodic = any(label.seam for label in self.facet_labels)
