@@ -34,3 +34,16 @@ def test_a_solver_that_iterates_is_left_alone_unless_it_is_for_definite_matrices
     assert two_level.for_quadratic_elements(keywords, V) != keywords
     keywords = {"solver_parameters": {"ksp_type": method, "pc_type": "gamg"}}
     assert (two_level.for_quadratic_elements(keywords, V) == keywords) == kept
+
+
+@pytest.mark.parallel([1, 2])
+def test_its_own_solver_is_freed_with_it(monkeypatch):
+    monkeypatch.setattr(two_level, "FEW", 100)
+    V = FunctionSpace(UnitCubeMesh(3, 3, 3), "CG", 2)
+    u, v = TrialFunction(V), TestFunction(V)
+    problem = LinearVariationalProblem(u * v * dx, v * dx, Function(V))
+    solver = LinearVariationalSolver(problem, **two_level.for_quadratic_elements({}, V))
+    solver.solve()
+    own = solver.snes.ksp.pc.getPythonContext()._ksp
+    solver.snes.destroy()
+    assert not own

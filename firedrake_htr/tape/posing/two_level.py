@@ -86,6 +86,11 @@ class TwoLevel:
         else:
             self._ksp.solveTranspose(load, solution)
 
+    def destroy(self, pc: PETSc.PC) -> None:
+        """Under MPI, PETSc never frees what Python lets go of during a sweep of its garbage."""
+        if self._ksp:
+            self._ksp.destroy()
+
     def _has_solved(self, load: PETSc.Vec, solution: PETSc.Vec) -> bool:
         """With an indefinite matrix, CG's own test means nothing."""
         matrix, residual = self._ksp.getOperators()[0], load.duplicate()
