@@ -5,7 +5,7 @@ from firedrake.adjoint import ReducedFunctional, set_working_tape
 
 from firedrake_htr import AtMost
 
-from ..common import in_new_process, publish, run, time_in_j
+from ..common import in_new_process, peak_memory, publish, run, time_in_j
 from ..problems.demos import cantilever_3d
 from ..problems.structures import PROBLEMS
 
@@ -30,10 +30,14 @@ def beam(n, refinements):
 
 
 def stiffest(n):
+    """The seconds before the part's stage and of all, the designs, and a rank's peak memory."""
     for across in (min(n, 12), n):  # The first compiles the kernels.
         problem = cantilever_3d(across)
-        result = run(problem.reduced_functional, constraints=problem.constraints)
-    return result.times["total"], result.counts["forward"]
+        rf, options = problem.reduced_functional, {"finish": "part"}
+        result = run(rf, options, constraints=problem.constraints)
+    total, counts = result.times["total"], result.counts
+    memory = max(fd.COMM_WORLD.allgather(peak_memory()))
+    return total - result.times["part"], total, counts["forward"], counts["part"], memory
 
 
 def main(quick):
@@ -52,7 +56,9 @@ def main(quick):
     name = f"An MBB beam's part from {3 * n} × {n} with two refinements / on the fine mesh"
     add(name, refined, fine, f"j is {own:.4f} and {other:.4f}")
     n = 8 if quick else 24
-    (two, own), (one, other) = (in_new_process(stiffest, n, ranks=ranks) for ranks in (2, 1))
-    name = f"A draft of the 3D cantilever, {2 * n} × {n} × {n}, on two ranks / on one"
-    add(name, two, one, f"{own} and {other} designs")
+    two, one = (in_new_process(stiffest, n, ranks=ranks) for ranks in (2, 1))
+    name = f"The 3D cantilever, {2 * n} × {n} × {n}, up to its shape, on two ranks / on one"
+    add(name, two[0], one[0], f"{two[2]} and {one[2]} designs")
+    memory = f"{two[4] / 1024:.1f} and {one[4] / 1024:.1f} GiB on a rank"
+    add("The same with its part", two[1], one[1], f"{two[3]} and {one[3]} more; {memory}")
     publish("ratios", rows, quick)
