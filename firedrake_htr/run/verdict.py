@@ -9,6 +9,7 @@ import numpy as np
 from ..algebra.parallel import Array
 from ..algebra.spelling import in_words
 from ..design.feasible import FeasibleSet
+from ..levelset.pieces import piece_numbers
 from ..manufacture.rules import weights as process_rules
 from ..manufacture.rules.term import RuleTerm
 from ..objective.point import Point
@@ -26,6 +27,9 @@ CRISP = 0.01
 MISSED = 0.05
 #: The least mean width of a shape, in cells. Thinner trusses are chains of beads.
 THINNEST = 0.6
+#: The share of its variation by which a shape's j is above its grey layout's, if members were lost.
+#: Sound shapes have under half of that, and lumps twice as much or more.
+LOST = 0.15
 
 
 def findings_of(stages: Stages, saturations: list[Saturation], changes: int) -> Findings:
@@ -64,7 +68,12 @@ def verdict(stages: Stages, answer: Point, findings: Findings) -> tuple[Status, 
         return Status.INFEASIBLE, why
     if stages.options.only_measures:
         return fault or (Status.CONVERGED, "the start was measured, and left as it is")
-    if why := _grey(stages, answer) or _false_joint(stages) or _unresolved(stages):
+    if (
+        why := _grey(stages, answer)
+        or _false_joint(stages)
+        or _unresolved(stages)
+        or _fallen_apart(stages, findings)
+    ):
         return Status.GREY, why
     if why := _trivial(stages, findings):
         return Status.TRIVIAL, why
@@ -212,6 +221,24 @@ def _unresolved(stages: Stages) -> str:
     return (
         f"the shape's members are on average {width:.2g} cells wide, so j sees only grey of them, "
         "and the built part may fall apart. Refine the mesh, or allow more material."
+    )
+
+
+def _fallen_apart(stages: Stages, findings: Findings) -> str:
+    """A budget has left loose lumps of a layout that worked far better while it was grey."""
+    if not stages.shape or findings.changes or not stages.shapes.binding(stages.cut()).any():
+        return ""
+    point, grey, count = stages.unrounded, stages.homotopy.state.point, stages.field.count
+    if point.j - grey.j <= LOST * stages.blank.variation(point):
+        return ""
+    pieces = piece_numbers(stages.shapes.cells, stages.cut().phi)[1]
+    if body := stages.built and stages.built.state.body:  # It may have bridged them.
+        pieces = sum(map(body.pieces, range(count)))
+    if pieces <= count:
+        return ""
+    return (
+        f"the design has fallen into {pieces} pieces, which do far worse than its grey layout did: "
+        "those members were too thin for the mesh. Refine the mesh, or allow more material."
     )
 
 
