@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from firedrake import Function, FunctionSpace
+from petsc4py import PETSc
 
 from ..algebra.parallel import Array, Mask, free_old_meshes
 from ..levelset.simplices import measures
@@ -109,7 +110,8 @@ class PosedProblem:
             try:
                 without, with_it = values(alone), values(self._whole)
                 problem.feels_the_void = not np.allclose(without, with_it, UNNOTICED, 0)
-            except (SolveFailed, LookupError):  # Such as for a support that is all in the void.
+            # A marker that is all in the void is a LookupError, which PETSc may have wrapped.
+            except (SolveFailed, LookupError, PETSc.Error):
                 problem.feels_the_void = True
             problem.unfelt |= bare
         return None if problem.feels_the_void else alone
@@ -136,17 +138,19 @@ class PosedProblem:
 def _needed_cells(body: Body) -> tuple[Mask, set[int]]:
     """Those of the material, and the void's on any patch or in any region that is mostly material.
 
-    Else a part could shed its load, by drawing back from under it. The numbers of the other
-    patches and regions come too.
+    Else a part could shed its load, by drawing back from under it. The set has a number for each
+    patch and region that is mostly void, and another for each that is all void.
     """
     solid, count = body.materials > 0, len(body.cell_labels)
     covered = body.ranks.add(are_sides(body.facets, body.cells[solid])) > 0
     areas, volumes = measures(body.points[body.facets]), body.volumes()
-    patches = np.bincount(body.patches, areas * (covered - 0.5)) > 0
-    regions = body.ranks.add(np.bincount(body.regions, volumes * (solid - 0.5), count)) > 0
-    beside = np.isin(body.cells, body.facets[patches[body.patches] & ~covered]).any(axis=1)
-    bare = np.flatnonzero(~np.append(regions, patches))
-    return solid | beside | regions[body.regions], set(bare.tolist())
+    patches = np.bincount(body.patches, areas * covered) / np.bincount(body.patches, areas)
+    regions = np.divide(
+        *(body.ranks.add(np.bincount(body.regions, x, count)) for x in (volumes * solid, volumes))
+    )
+    beside = np.isin(body.cells, body.facets[(patches[body.patches] > 0.5) & ~covered]).any(axis=1)
+    bare = np.flatnonzero(np.append(regions, patches)[:, None] <= [0, 0.5])
+    return solid | beside | (regions[body.regions] > 0.5), set(bare.tolist())
 
 
 @dataclass(frozen=True, eq=False)

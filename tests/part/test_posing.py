@@ -149,6 +149,20 @@ def test_a_part_that_leaves_out_the_void_cannot_draw_back_from_under_its_load(mo
     assert found[0] == pytest.approx(found[1], rel=0.05)
 
 
+@pytest.mark.parallel([1, 2])
+def test_a_wall_that_only_the_void_touches_keeps_the_void_in_the_solves(monkeypatch):
+    def heated_from_the_wall(w):
+        _, u, v, *_ = parts_of(w)
+        solve((1 + w) * inner(grad(u), grad(v)) * dx + u * v * dx + (u - 1) * v * ds(1) == 0, u)
+        return assemble(u * dx)
+
+    monkeypatch.setattr(posed_module, "LARGE_VOID", 1)
+    with ExitStack() as resources, stop_annotating():
+        posed, motion = posed_on_a_disc(heated_from_the_wall, UnitSquareMesh(10, 10), resources)
+        exact = heated_from_the_wall(posed._whole.function(1.0 * motion.body.has(0)))
+        assert posed.values(motion.body.points, np.zeros(0))[0] == pytest.approx(exact, rel=1e-7)
+
+
 def test_a_load_in_a_condition_has_its_exact_total_on_the_part():
     def total(w):
         x, y = SpatialCoordinate(w.function_space().mesh())

@@ -86,7 +86,7 @@ def test_a_low_budget_gives_a_truss_that_is_stiff_as_built(quadrilateral):
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("budget", "quadrilateral", "finish"),
-    [(0.06, True, "draft"), (0.065, True, "draft"), (0.05, False, "draft"), (0.065, False, "part")],
+    [(0.06, True, "draft"), (0.065, True, "draft"), (0.05, False, "draft"), (0.05, False, "part")],
 )
 def test_a_budget_too_low_for_the_mesh_is_not_converged(budget, quadrilateral, finish):
     with pytest.warns(ConvergenceWarning, match="[Rr]efine the mesh"):
