@@ -13,6 +13,7 @@ from firedrake_htr.tape.recording import own_tape
 
 FACTORS = "cholmod" if fd.COMM_WORLD.size == 1 else "mumps"
 DIRECT = {"snes_type": "ksponly", "pc_type": "cholesky", "pc_factor_mat_solver_type": FACTORS}
+DIRECT |= {"mat_mumps_icntl_14": 200} if FACTORS == "mumps" else {}
 
 
 @dataclass(frozen=True)

@@ -26,8 +26,15 @@ LASTING = 10
 REDUNDANT_UP_TO = 1000
 
 CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
+#: The percentage by which MUMPS may outgrow its estimate. Its own 20 can fail on three ranks.
+WORKSPACE = 200
 # Each set of free nodes is ordered anew, so the quickest ordering, minimum degree, pays best.
-MUMPS = {**CHOLESKY, "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 0}
+MUMPS = {
+    **CHOLESKY,
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_7": 0,
+    "mat_mumps_icntl_14": WORKSPACE,
+}
 # Each factor serves many solves, so simplicial factors pay for longer than CHOLMOD assumes.
 CHOLMOD = {**CHOLESKY, "pc_factor_mat_solver_type": "cholmod", "mat_cholmod_supernodal_switch": 80}
 # For a small system MUMPS' messages cost far more than its arithmetic: every rank solves it whole.

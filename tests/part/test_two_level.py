@@ -23,7 +23,9 @@ def test_it_agrees_with_the_factors(wind, wave, steps, method, monkeypatch):
     solve(a == load, exact, bc)
     keywords = two_level.for_quadratic_elements({}, V)
     solver = LinearVariationalSolver(LinearVariationalProblem(a, load, found, bc), **keywords)
-    solver.solve()
+    for _ in range(2):  # The second has its matrix assembled anew.
+        found.zero()
+        solver.solve()
     assert errornorm(exact, found) < 1e-5 * norm(exact)
     assert solver.snes.ksp.pc.getPythonContext()._ksp.pc.getType() == method
 

@@ -14,6 +14,7 @@ from firedrake import FunctionSpace, TrialFunction, assemble, dmhooks, interpola
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from ...algebra.free_system import WORKSPACE
 from ...algebra.matrices import is_symmetric
 from ...algebra.parallel import Ranks
 from ..solver_settings import options_of
@@ -62,8 +63,10 @@ class TwoLevel:
         elif self._ksp.getType() == "cg":
             levels = self._ksp.pc
             coarse = levels.getMGCoarseSolve()
+            coarse.pc.reset()
             coarse.setOperators(matrix.ptap(levels.getMGInterpolation(1)))
             levels.getMGSmoother(1).setOperators(matrix)
+            _by_mumps(coarse.pc, "cholesky")
             coarse.setUp()
             work = coarse.pc.getFactorMatrix().getMumpsRinfog(3) / matrix.getInfo()["nz_used"]
             self._steps_left = int(STEPS_OF_FACTORS * work)
@@ -100,8 +103,7 @@ class TwoLevel:
 
     def _factorise(self, kind: str) -> None:
         self._ksp.setType("preonly")
-        self._ksp.pc.setType(kind)
-        self._ksp.pc.setFactorSolverType("mumps")
+        _by_mumps(self._ksp.pc, kind)
 
 
 NAME = f"{__name__}.{TwoLevel.__name__}"
@@ -117,14 +119,19 @@ def _conjugate_gradients(space: Any) -> PETSc.KSP:
     ksp.setTolerances(rtol=ERROR)
     ksp.pc.setType("mg")
     ksp.pc.setMGLevels(2)
-    smoother, coarse = ksp.pc.getMGSmoother(1), ksp.pc.getMGCoarseSolve()
+    smoother = ksp.pc.getMGSmoother(1)
     smoother.setType("richardson")
     smoother.setTolerances(max_it=1)
     smoother.pc.setType("sor")
-    coarse.pc.setType("cholesky")
-    coarse.pc.setFactorSolverType("mumps")
     ksp.pc.setMGInterpolation(1, prolongation)
     return ksp
+
+
+def _by_mumps(pc: PETSc.PC, kind: str) -> None:
+    pc.setType(kind)
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    pc.getFactorMatrix().setMumpsIcntl(14, WORKSPACE)
 
 
 def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
